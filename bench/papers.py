@@ -16,8 +16,8 @@ import numpy as np
 import jaxggm
 from bench import baselines, tables, workloads
 from bench.pages import BLUE, DOCS, GREEN, ORANGE, Row, markdown, rewrite
-from jaxggm.graph.forms import as_graph
 from jaxggm.graph.junction import junction_tree
+from jaxggm.inputs.graph_forms import as_graph
 
 TOL = 1e-6
 
@@ -87,7 +87,7 @@ def starch() -> list[Row]:
         for text in (STARCH_CLIQUES, STARCH_NODES)
     )
     graph = as_graph(cliques, 15)
-    if sorted(map(list, junction_tree(graph, nodes).members())) != sorted(nodes):
+    if sorted(map(list, junction_tree(graph, as_graph(nodes, 15)).members())) != sorted(nodes):
         raise RuntimeError("the junction tree is not that of the paper's Table 2")
     x = workloads.dominant_sample(graph.edges, 15, 5000, np.random.default_rng(0))
     w = workloads.Workload(graph.edges, x)

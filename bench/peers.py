@@ -15,8 +15,8 @@ from scipy.sparse.linalg import splu
 
 from bench import baselines, workloads
 from bench.trials import TOL, best
-from jaxggm.graph.forms import as_graph
 from jaxggm.graph.orderings import nested_dissection
+from jaxggm.inputs.graph_forms import as_graph
 
 MOST_R_SECONDS = 60
 

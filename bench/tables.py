@@ -81,7 +81,7 @@ def paper_rings(sizes: Iterable[int] = range(3, 14)) -> list[dict]:
     scaled to 100 steps. `paper_ratio` is None for a ring that the paper did not fit both ways.
     """
     from jaxggm.discrete import ipf
-    from jaxggm.discrete.fitting import compile_model
+    from jaxggm.discrete.table_fitting import compile_model
 
     def compare(size: int) -> dict:
         targets = {

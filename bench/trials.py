@@ -91,8 +91,9 @@ def growth(name: str, method: str) -> dict:
 
     import jaxggm
     from bench import workloads
-    from jaxggm.solvers.iteration import whole
-    from jaxggm.solvers.stages import request_for
+    from jaxggm.arrays.plan import compiled
+    from jaxggm.arrays.stages import request_for
+    from jaxggm.engine.iteration import whole
 
     jax.config.update("jax_enable_x64", True)
     w = workloads.load(name)
@@ -102,7 +103,7 @@ def growth(name: str, method: str) -> dict:
     tracemalloc.stop()
     s = jaxggm.moments(plan, w.x)
     request = request_for(plan, s, TOL, None, None)
-    account = jax.jit(whole).lower(plan._program, request).compile().memory_analysis()
+    account = jax.jit(whole).lower(compiled(plan).program, request).compile().memory_analysis()
     device = account.temp_size_in_bytes + account.argument_size_in_bytes
 
     def both() -> None:
@@ -216,9 +217,11 @@ def steps(name: str) -> dict:
 
     import jaxggm
     from bench import workloads
+    from jaxggm.arrays.plan import compiled
+    from jaxggm.engine import passes
+    from jaxggm.methods import dfa
     from jaxggm.schedule.choice import choose
     from jaxggm.schedule.levels import levels_of
-    from jaxggm.solvers import dfa, passes
 
     jax.config.update("jax_enable_x64", True)
     w, routes, halves = workloads.load(name), [], []
@@ -238,7 +241,7 @@ def steps(name: str) -> dict:
     plans = [jaxggm.compile_graph(w.edges, w.p, method=each) for each in ("dfa", "newton")]
     for plan in plans:
         assert jaxggm.solve(plan, jaxggm.moments(plan, w.x), tol=TOL).converged
-    lengths, graph = np.diff(plans[0]._program.schedule.routes), plans[0]._graph
+    lengths, graph = np.diff(compiled(plans[0]).program.schedule.routes), compiled(plans[0]).graph
     tree = choose(graph, "newton", "auto", accelerator=True).tree
     levels = levels_of(graph, tree, graph.p + graph.m + 1, accelerator=True)
     return {
@@ -254,15 +257,19 @@ def arithmetic(name: str) -> dict:
 
     import jaxggm
     from bench import workloads
+    from jaxggm.arrays.plan import compiled
+    from jaxggm.engine import passes
     from jaxggm.schedule.choice import choose
-    from jaxggm.solvers import passes
 
     jax.config.update("jax_enable_x64", True)
     w = workloads.load(name)
     plan = jaxggm.compile_graph(w.edges, w.p, method="newton")
-    tree, levels = choose(plan._graph, "newton", "auto", accelerator=False).tree, plan._levels
+    tree, levels = (
+        choose(compiled(plan).graph, "newton", "auto", accelerator=False).tree,
+        compiled(plan).levels,
+    )
     r, s = tree.residuals.sizes.astype(float), tree.separators.sizes.astype(float)
-    identity = (plan._program.pattern.weights == 1).astype(np.float64)
+    identity = (compiled(plan).pattern.weights == 1).astype(np.float64)
     factored = jax.jit(passes.factor)(levels, identity)
     sigma = jax.jit(passes.covariances)(levels, factored)
     square = jax.numpy.ones((2000, 2000))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm.graph.forms import as_graph
-from jaxggm.stats.fitting import fit
-from jaxggm.stats.patterns import complete_graph
+from jaxggm.gaussian.fitting import fit
+from jaxggm.graph.patterns import complete_graph
+from jaxggm.inputs.graph_forms import as_graph
 
 try:
     from sklearn.covariance import EmpiricalCovariance

@@ -6,6 +6,8 @@ from pathlib import Path
 import hypothesis
 import pytest
 
+pytest_plugins = ["command_fixtures"]
+
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,1 +1,1 @@
-"""The command line and its file readers."""
+"""The command line: arguments and commands."""

@@ -14,12 +14,12 @@ import pandas as pd
 
 import jaxggm
 from jaxggm.cli.cache import compilation_cache
-from jaxggm.cli.graphs import read_graph
-from jaxggm.cli.inputs import find_listed, read_cases, read_covariance, read_observations
+from jaxggm.cli.loading import find_listed, read_cases, read_covariance, read_observations
 from jaxggm.cli.output import as_json, check_outputs, write_csv, write_plot
-from jaxggm.cli.sheet import Dialect
 from jaxggm.errors import InputError
-from jaxggm.schedule.memory import readable
+from jaxggm.inputs.files.graph_files import read_graph
+from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.memory import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,7 +131,7 @@ def _bootstrap(args: Namespace) -> Report:
         return _attributes(args, "kind seed level") | counts
 
     def picture() -> Axes:
-        from jaxggm.stats.plots import draw_intervals
+        from jaxggm.report.plots import draw_intervals
 
         return draw_intervals(intervals)
 
@@ -168,7 +168,7 @@ def _table(args: Namespace) -> Report:
 
 
 def _inspect(args: Namespace) -> Report:
-    from jaxggm.solvers.describe import describe
+    from jaxggm.arrays.describe import describe
 
     graph, _ = read_graph(args.graph, args.encoding, None)
     figures = describe(graph, method=args.method, triangulation=args.triangulation)
@@ -179,7 +179,7 @@ def _inspect(args: Namespace) -> Report:
         return "\n".join(f"{name:<{width}}  {value}" for name, value in lines.items())
 
     def picture() -> Axes:
-        from jaxggm.stats.plots import draw_junction_tree
+        from jaxggm.report.plots import draw_junction_tree
 
         chosen = "auto" if figures["triangulation"] == "mcs" else figures["triangulation"]
         return draw_junction_tree(graph, triangulation=chosen)

@@ -13,9 +13,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxggm.cli.cells import guard_name
 from jaxggm.cli.interrupt import ctrl_c
 from jaxggm.errors import InputError
+from jaxggm.inputs.files.cells import guard_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +48,7 @@ def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str]) -> N
         if not all(os.access(p, os.W_OK) for p in (target.parent, target) if p.exists()):
             raise InputError(f"{flag} {path}: the file or its folder is read-only")
     if plot is not None:
-        from jaxggm.stats.plots import require_matplotlib
+        from jaxggm.report.plots import require_matplotlib
 
         require_matplotlib()
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxggm.discrete.layout import Layout, count_text
-from jaxggm.schedule.memory import require
+from jaxggm.memory import require
 
 
 class Message(NamedTuple):

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxggm.discrete.tour import EXCHANGE, MEASURE, Link, Schedule, Step, Tour
+from jaxggm.discrete.table_tour import EXCHANGE, MEASURE, Link, Schedule, Step, Tour
+from jaxggm.engine.solution import Status
 from jaxggm.kernels.fused import one_kernel
-from jaxggm.solvers.solution import Status
 
 Carry = TypeVar("Carry")
 Pair = tuple[Array, Array]

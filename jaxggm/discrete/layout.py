@@ -12,7 +12,7 @@ from jaxggm.discrete.trees import log_cells, small_tree
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
-from jaxggm.schedule.memory import MOST_ENTRIES, require
+from jaxggm.memory import MOST_ENTRIES, require
 
 # A fit holds three copies of the tables (the start, and the loop's input and output), and this
 # many numbers for each cell of a margin or a separator.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxggm.errors import InputError
-from jaxggm.graph.formula import parse_formula
+from jaxggm.inputs.formula import parse_formula
 
 Margin = tuple[Hashable, ...]
 

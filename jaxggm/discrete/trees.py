@@ -36,7 +36,7 @@ def small_tree(
     if total <= math.log(SMALL_NODE * len(tree.parent)):
         return tree
     order = _smallest_table_first(graph, np.log(sizes).tolist(), total)
-    other = tree if order is None else junction_tree(graph, order)
+    other = tree if order is None else junction_tree(graph, np.asarray(order))
     return other if _log_total(other, sizes) < total else tree
 
 

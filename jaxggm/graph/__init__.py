@@ -1,1 +1,1 @@
-"""Graphs on the host: input, triangulation, junction trees, cliques and prime parts."""
+"""Graphs as structure: triangulation, junction trees, cliques and prime parts."""

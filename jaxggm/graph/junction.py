@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxggm.graph.elimination import Elimination
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
-from jaxggm.graph.triangulation import Cost, cubic_cost, triangulate
+from jaxggm.graph.triangulation import Cost, Triangulation, cubic_cost, triangulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +59,7 @@ class JunctionTree:
 
 def junction_tree(
     graph: Graph,
-    triangulation: Any = "auto",
+    triangulation: Triangulation = "auto",
     *,
     cost: Cost | None = None,
     admit: Callable[[np.ndarray, np.ndarray, np.ndarray], object] | None = None,
@@ -71,7 +70,7 @@ def junction_tree(
     ----------
     triangulation
         `"auto"`, `"mcs-m"`, `"min-degree"`, `"min-fill"`, `"nested-dissection"` (or `"metis"`), a
-        chordal supergraph in any graph form, or a list of the vertices in elimination order.
+        chordal supergraph, or an array of the positions in elimination order.
         `"auto"` adds no edge to a chordal graph.
     cost
         Ranks the candidates of `"auto"`, given `parent, residual_sizes, separator_sizes`.

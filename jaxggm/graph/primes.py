@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxggm.graph import forest
-from jaxggm.graph.blocks import by_blocks
+from jaxggm.graph.cut_vertices import by_blocks
 from jaxggm.graph.elimination import eliminate
 from jaxggm.graph.junction import JunctionTree, tree_of
 from jaxggm.graph.model import Graph

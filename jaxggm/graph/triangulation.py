@@ -1,19 +1,18 @@
 """Choose a triangulation: by name, as the user gives it, or by predicted cost."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.graph import forest, orderings
-from jaxggm.graph.blocks import by_blocks
 from jaxggm.graph.chordal import may_be_chordal, natural_order, perfect_order
+from jaxggm.graph.cut_vertices import by_blocks
 from jaxggm.graph.elimination import Elimination, eliminate
-from jaxggm.graph.forms import as_graph
 from jaxggm.graph.model import Graph
-from jaxggm.graph.sketch import plain_labels
 
+# The name of an ordering, an elimination order of positions, or a chordal supergraph.
+Triangulation = str | np.ndarray | Graph
 Cost = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
 
 ORDERINGS = {
@@ -42,9 +41,9 @@ def cubic_cost(
     return float(((residual_sizes + separator_sizes) ** 3.0).sum() + 100 * len(parent))
 
 
-def triangulate(graph: Graph, triangulation: Any, cost: Cost) -> tuple[str, Elimination]:
+def triangulate(graph: Graph, triangulation: Triangulation, cost: Cost) -> tuple[str, Elimination]:
     """The name of the triangulation used, and its elimination."""
-    if not isinstance(triangulation, str) or ":" in triangulation or "*" in triangulation:
+    if not isinstance(triangulation, str):
         return "given", _given(graph, triangulation)
     if triangulation == "auto":
         tried = _candidates(graph)
@@ -112,16 +111,9 @@ def _is_thin_and_shallow(elimination: Elimination) -> bool:
     return bool(thin and forest.depths(parent).max() <= 4 * len(parent).bit_length())
 
 
-def _given(graph: Graph, triangulation: Any) -> Elimination:
-    if isinstance(triangulation, Iterable) and iter(triangulation) is triangulation:
-        triangulation = list(triangulation)
-    order = _as_order(graph, triangulation)
-    if order is not None:
-        return eliminate(graph, order)
-    try:
-        filled = as_graph(triangulation, graph.nodes)
-    except InputError as error:
-        raise InputError(f"The triangulation cannot be read as a graph. {error}") from None
+def _given(graph: Graph, filled: np.ndarray | Graph) -> Elimination:
+    if not isinstance(filled, Graph):
+        return eliminate(graph, filled)
     for i, j in graph.edges[filled.positions(*graph.edges.T) < 0][:1]:
         raise InputError(
             f"The triangulation lacks the graph's edge ({graph.nodes[i]!r}, {graph.nodes[j]!r}). "
@@ -134,32 +126,3 @@ def _given(graph: Graph, triangulation: Any) -> Elimination:
             "chord. Add chords, or use triangulation='auto'."
         )
     return next(iter(tried.values()))
-
-
-def _as_order(graph: Graph, given: Any) -> np.ndarray | None:
-    """The positions in a flat list of vertices; None for anything else, which is then a graph."""
-    if not (isinstance(given, list | tuple | range) or getattr(given, "ndim", None) == 1):
-        return None
-    labels = plain_labels(given)
-    index = {label: place for place, label in enumerate(graph.nodes)}
-    order = []
-    for label in labels:
-        try:
-            place = index.get(label, -1)
-        except TypeError:
-            return None
-        if place < 0 and isinstance(label, Iterable) and not isinstance(label, str):
-            return None
-        order.append(place)
-    if -1 in order:
-        raise InputError(
-            f"The elimination order has {labels[order.index(-1)]!r}, which is not a vertex. "
-            "It must list each of the graph's vertices once."
-        )
-    counts = np.bincount(np.array(order, dtype=np.int64), minlength=graph.p)
-    for vertex in np.flatnonzero(counts != 1)[:1]:
-        raise InputError(
-            f"The elimination order has vertex {graph.nodes[vertex]!r} {counts[vertex]} times. "
-            "It must list each of the graph's vertices once."
-        )
-    return np.array(order, dtype=np.int64)

@@ -11,10 +11,9 @@ from jaxggm.graph.forest import depths
 from jaxggm.graph.junction import JunctionTree, junction_tree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.primes import PrimeParts, prime_parts
-from jaxggm.schedule.capacity import familiar
+from jaxggm.memory import require
 from jaxggm.schedule.coarsen import Outline
-from jaxggm.schedule.fronts import node_seconds
-from jaxggm.schedule.memory import require
+from jaxggm.schedule.front_shapes import node_seconds
 from jaxggm.schedule.widths import pivot_seconds
 
 # Up to this many vertices, one front serves the level pass as well as a tree does.
@@ -113,9 +112,6 @@ def choose(
         core = parts.members.sizes[~parts.complete].sum()
         if core <= _CORE_SHARE * graph.p:
             return Choice("newton", tree, parts)
-    if graph.p > TINY:
-        like = ("method", accelerator, round(np.log(graph.p)))
-        best = familiar(like, best, lambda earlier: seconds[earlier] <= 1.2 * seconds[best])
     if best == "newton":
         tree = level_tree(graph, tree, triangulation, accelerator)
     return Choice(best, tree)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxggm.graph.junction import JunctionTree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
-from jaxggm.schedule.capacity import familiar, reserve, round_up
+from jaxggm.memory import MOST_ENTRIES, require
+from jaxggm.schedule.capacity import reserve, round_up
 from jaxggm.schedule.coarsen import Nodes, depths_within, places, sums_before
-from jaxggm.schedule.fronts import Layout, Shape, choose_layout, fill, node_seconds, relax
-from jaxggm.schedule.memory import MOST_ENTRIES, require
+from jaxggm.schedule.front_shapes import Layout, Shape, choose_layout, fill, node_seconds, relax
 
 
 class Chunks(NamedTuple):
@@ -97,7 +97,7 @@ def _levels(
     # A chunk is read whole even from a class that this graph leaves empty.
     needed = max(starts[-1] + 1, *(np.multiply(sizes, sides**2) + 1))
     if layout.shapes:
-        *capacities, buffer_length = reserve(("levels", layout, sizes), *counts, needed)
+        *capacities, buffer_length = reserve(*counts, needed)
     else:
         capacities, buffer_length = counts, int(needed)
     offsets, side = starts[kind] + place * sides[kind] ** 2, sides[kind]
@@ -143,8 +143,4 @@ def _chunk_sizes(
         most = min(most_entries // sum(shapes[k]) ** 2, round_up(per_level[k].max(initial=1), 1))
         return min((1 << e for e in range(max(most, 1).bit_length())), key=lambda n: seconds(k, n))
 
-    def total(sizes: tuple[int, ...]) -> float:
-        return sum(seconds(k, size) for k, size in enumerate(sizes))
-
-    fresh = tuple(best(k) for k in range(len(shapes)))
-    return familiar(("chunks", shapes), fresh, lambda each: total(each) <= 1.15 * total(fresh))
+    return tuple(best(k) for k in range(len(shapes)))

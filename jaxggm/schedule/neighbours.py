@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxggm.graph.model import Graph
-from jaxggm.schedule.capacity import familiar, round_up
+from jaxggm.schedule.capacity import round_up
 
 
 class Neighbours(NamedTuple):
@@ -31,10 +31,9 @@ class Neighbours(NamedTuple):
 
 def side_for(p: int) -> int:
     """The padded side of the matrices."""
-    fresh = max(16, -(-round_up(p + p // 20, steps=16) // 8) * 8)
+    side = max(16, -(-round_up(p + p // 20, steps=16) // 8) * 8)
     # The entries of a column that lie a multiple of 1 KiB apart share a few cache lines.
-    fresh += 8 * (fresh % 128 == 0)
-    return familiar("side", fresh, lambda side: p <= side <= 1.15 * fresh + 8)
+    return side + 8 * (side % 128 == 0)
 
 
 def neighbours_of(graph: Graph, side: int, keep: np.ndarray | None = None) -> Neighbours:
@@ -49,8 +48,7 @@ def neighbours_of(graph: Graph, side: int, keep: np.ndarray | None = None) -> Ne
     degrees = np.bincount(row, minlength=rows)
     earlier = np.bincount(row[target[arc] < source[arc]], minlength=rows)
     needed = int(degrees.max()) + 1
-    fresh = min(max(16, -(-round_up(needed + needed // 8, steps=2) // 8) * 8), side)
-    room = familiar(("degree", side), fresh, lambda room: needed <= room <= 1.5 * fresh)
+    room = min(max(16, -(-round_up(needed + needed // 8, steps=2) // 8) * 8), side)
 
     column = np.arange(len(row)) - (np.cumsum(degrees) - degrees)[row]
     vertices, entries = np.zeros((rows, room)), np.full((rows, room), -1)

@@ -29,7 +29,7 @@ class Pattern(NamedTuple):
 
 def pattern_of(graph: Graph) -> Pattern:
     """The padded pattern of a graph."""
-    (length,) = reserve("pattern", graph.p + graph.m + 1)
+    (length,) = reserve(graph.p + graph.m + 1)
     vertices = np.arange(graph.p)
     rows, columns = (padded(np.concatenate([vertices, ends]), length) for ends in graph.edges.T)
     return Pattern(rows, columns, padded(np.repeat([1, 2], [graph.p, graph.m]), length))

@@ -12,9 +12,9 @@ from jaxggm.graph.forest import subtree_sizes
 from jaxggm.graph.junction import JunctionTree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
+from jaxggm.memory import require
 from jaxggm.schedule.capacity import padded, reserve, round_up
 from jaxggm.schedule.coarsen import Nodes, places
-from jaxggm.schedule.memory import require
 
 SENDER, RECEIVER, FIRST, END, UPWARD, PIVOTS = range(6)
 
@@ -49,7 +49,7 @@ def messages_of(graph: Graph, tree: JunctionTree, cliques: Ragged, length: int) 
     """The messages of `tree`, for `cliques` in their order and vectors padded to `length`."""
     nodes, parent, count = Nodes.of(tree), tree.parent, len(tree.parent)
     width = tree.width if tree.width <= 4 else round_up(tree.width)
-    blocks, rows = reserve("messages", max(count, 7) + 1, max(2 * count + len(cliques), 24))
+    blocks, rows = reserve(max(count, 7) + 1, max(2 * count + len(cliques), 24))
     what = f"Localized IPS on a junction tree of width {tree.width:,}"
     require(20.0 * blocks * width**2 + 40.0 * rows * width, what)
 

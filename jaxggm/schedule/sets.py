@@ -10,9 +10,9 @@ from jaxggm.graph.cliques import find_cliques
 from jaxggm.graph.junction import JunctionTree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
-from jaxggm.schedule.blocks import blocks_of, entries
 from jaxggm.schedule.capacity import padded, reserve, round_up
 from jaxggm.schedule.choice import choose
+from jaxggm.schedule.clique_blocks import blocks_of, entries
 from jaxggm.schedule.coarsen import Nodes
 from jaxggm.schedule.widths import arrange
 
@@ -71,7 +71,7 @@ def sets_of(sets: Ragged, p: int) -> Sets:
     room = max(2, round_up(int(sets.sizes.max(initial=1)), steps=1))
     # Work is quadratic or cubic in the side, so a large matrix gets little padding.
     side = max(8, round_up(p, steps=1 if p <= 32 else 16))
-    count, length = reserve("sets", max(len(sets), 15) + 1, max(len(sets.values), 32) + room)
+    count, length = reserve(max(len(sets), 15) + 1, max(len(sets.values), 32) + room)
     starts, members = padded(sets.offsets, count), padded(sets.values, length)
     return Sets(np.int32(len(sets)), starts, members, room, side)
 
@@ -80,7 +80,7 @@ def clique_list(graph: Graph, cliques: Ragged) -> CliqueList:
     """Lay out `cliques` in their given order."""
     sets, (row, column), squares = sets_of(cliques, graph.p), entries(cliques), cliques.sizes**2
     gathers, inverse_at = blocks_of(graph, cliques)
-    (length,) = reserve("clique entries", max(len(row), 64))
+    (length,) = reserve(max(len(row), 64))
     return CliqueList(
         sets=sets,
         first_entry=padded(np.cumsum(squares) - squares, len(sets.starts)),

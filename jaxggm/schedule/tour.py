@@ -1,4 +1,4 @@
-"""The depth-first tour of a junction tree, as a program for the loop in `solvers.walk`.
+"""The depth-first tour of a junction tree, as a program for the loop in `engine.walk`.
 
 A node's potential is one square block, in which each variable is either *open* or *swept* (see
 `kernels.potentials`). A *step* visits a node: it takes a message from the node before, then makes
@@ -18,10 +18,10 @@ from jaxggm.graph.cliques import Cliques
 from jaxggm.graph.forest import depths, subtree_sums
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
-from jaxggm.schedule.blocks import blocks_of, entries
+from jaxggm.memory import MOST_ENTRIES, require
 from jaxggm.schedule.capacity import padded, reserve
+from jaxggm.schedule.clique_blocks import blocks_of, entries
 from jaxggm.schedule.coarsen import Nodes, places
-from jaxggm.schedule.memory import MOST_ENTRIES, require
 from jaxggm.schedule.widths import WidthClass, arrange
 
 COLLECT, ADJUST, CHECK = range(3)
@@ -132,7 +132,7 @@ def tour_of(graph: Graph, tree: Nodes, cliques: Cliques, length: int) -> Tour:
     widest = sides[-1]
     lengths = [bounds[-1] + 1, max(len(links), widest), stop_count + 1, pivot_count + widest]
     lengths += [len(row) + 1, max(offsets[-1], widest**2) + 1]
-    *room, buffer_length = reserve(("tour", classes), *lengths)
+    *room, buffer_length = reserve(*lengths)
     return Tour(
         routes=bounds.astype(np.int32),
         steps=padded(np.concatenate(steps), room[0], -1),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxggm.graph.cliques import Cliques
 from jaxggm.graph.forest import preorder
 from jaxggm.graph.ragged import Ragged, run_starts
-from jaxggm.schedule.capacity import familiar, round_up
+from jaxggm.schedule.capacity import round_up
 from jaxggm.schedule.coarsen import Nodes, Outline, merge
 
 # Up to this width a pivot is a written-out update; beyond it, pivots go in blocks.
@@ -32,11 +32,8 @@ def pivot_seconds(width: np.ndarray | int) -> np.ndarray:
     return np.where(width <= NARROW, 15e-9 + 0.2e-9 * width**2, 0.5e-6 + 0.08e-9 * width**2)
 
 
-def choose_widths(tree: Outline) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The widths that make a sweep of `tree` cheapest, and those to pad to.
-
-    The second are an earlier graph's, where its program serves nearly as well.
-    """
+def choose_widths(tree: Outline) -> tuple[int, ...]:
+    """The widths that make a sweep of `tree` cheapest."""
     widest = int(tree.width.max())
     top = max(4, round_up(widest, steps=1 if widest <= 16 else 2 if widest <= 128 else 8))
     ladder = [4, 8, 16, 24, 32, 48, 64, *(128 << k for k in range(8))]
@@ -49,16 +46,7 @@ def choose_widths(tree: Outline) -> tuple[tuple[int, ...], tuple[int, ...]]:
         # Helper nodes need a narrow class to live in.
         if top <= NARROW or NARROW in lower
     )
-    best = min(options, key=lambda each: (cost(each) + 3e-5) * _CLASS_PENALTY ** len(each))
-
-    def serves(earlier: tuple[int, ...]) -> bool:
-        if not top <= earlier[-1] <= 2 * top:
-            return False
-        padded = np.array(earlier)[np.searchsorted(earlier, best)]
-        slowing = pivot_seconds(padded) / pivot_seconds(np.array(best))
-        return bool(cost.by_class(best) @ slowing <= 1.25 * cost(best))
-
-    return best, familiar("widths", best, serves)
+    return min(options, key=lambda each: (cost(each) + 3e-5) * _CLASS_PENALTY ** len(each))
 
 
 class _Costs:
@@ -94,8 +82,7 @@ def arrange(tree: Nodes, cliques: Cliques) -> tuple[Nodes, Cliques, tuple[WidthC
 
     Cliques keep an order in which a chordal graph needs one sweep.
     """
-    # Merging by the graph's own widths keeps the order of the cliques free of earlier graphs.
-    widths, padded = map(np.array, choose_widths(tree.outline))
+    widths = np.array(choose_widths(tree.outline))
 
     def wanted(r: np.ndarray, s: np.ndarray, up_r: np.ndarray, up_s: np.ndarray) -> np.ndarray:
         own = widths[np.searchsorted(widths, r + s)]
@@ -110,7 +97,7 @@ def arrange(tree: Nodes, cliques: Cliques) -> tuple[Nodes, Cliques, tuple[WidthC
     )
     order = np.argsort(home, kind="stable")
     cliques = Cliques(cliques.members.take(order), home[order], cliques.maximal)
-    classes = (WidthClass(w, 1 if w <= NARROW else 32 if w <= 256 else 64) for w in padded.tolist())
+    classes = (WidthClass(w, 1 if w <= NARROW else 32 if w <= 256 else 64) for w in widths.tolist())
     return nodes, cliques, tuple(classes)
 
 

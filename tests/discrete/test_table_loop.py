@@ -10,8 +10,8 @@ from dense_tables import counts, dense_ipf, margin_of, ring
 import jaxggm
 from jaxggm.discrete import ipf
 from jaxggm.discrete.distribution import Distribution
-from jaxggm.discrete.fitting import compile_model
-from jaxggm.solvers.solution import Status
+from jaxggm.discrete.table_fitting import compile_model
+from jaxggm.engine.solution import Status
 
 SHAPE = (2, 3, 2, 4, 2)
 MARGINS = [tuple(sorted(margin)) for margin in ring(5)]

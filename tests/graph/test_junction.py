@@ -9,16 +9,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxggm import InputError
-from jaxggm.graph import chordal, clique_search, elimination, forest, orderings
-from jaxggm.graph.blocks import by_blocks
+from jaxggm.graph import chordal, clique_search, elimination, forest, junction, orderings
 from jaxggm.graph.cliques import find_cliques
-from jaxggm.graph.forms import as_graph
-from jaxggm.graph.junction import junction_tree
+from jaxggm.graph.cut_vertices import by_blocks
 from jaxggm.graph.model import Graph
 from jaxggm.graph.primes import prime_parts
+from jaxggm.inputs.given_triangulation import read_triangulation
+from jaxggm.inputs.graph_forms import as_graph
 
 NAMES = ["auto", "mcs-m", "min-degree", "min-fill", "nested-dissection"]
 seeds = st.integers(0, 2**31)
+
+
+def junction_tree(graph, given="auto", **options):
+    return junction.junction_tree(graph, read_triangulation(graph, given), **options)
 
 
 def graphs(largest=16):

@@ -1,0 +1,1 @@
+"""The public JAX layer: plans, `solve`, moments, densities, draws and batches."""

@@ -1,0 +1,141 @@
+"""`compile_graph`, and the `Plan` that it makes."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxggm.errors import InputError
+from jaxggm.graph.model import Graph
+from jaxggm.graph.triangulation import Triangulation
+from jaxggm.inputs.given_triangulation import read_triangulation
+from jaxggm.inputs.graph_forms import as_graph
+from jaxggm.kernels.compiling import on_accelerator
+from jaxggm.methods.compiled import Compiled, compile_choice
+from jaxggm.methods.registry import check_name
+from jaxggm.schedule.choice import Choice, choose
+
+# A pickle holds the graph and the arguments, not the schedule, so that any release can read it.
+_PICKLE_VERSION = 1
+
+
+@jax.tree_util.register_pytree_node_class
+class Plan:
+    """A graph compiled to index arrays, by `compile_graph`.
+
+    A plan is a pytree. Pass it to a jitted function as an argument, so that its arrays do not
+    become constants of the program.
+    """
+
+    # Pickles name the class by its public path, which stays when the modules move.
+    __module__ = "jaxggm"
+
+    _compiled: Compiled
+
+    @property
+    def nodes(self) -> Sequence[Hashable]:
+        """The labels of the variables, in column order."""
+        return self._compiled.header.nodes
+
+    @property
+    def edges(self) -> Any:
+        """`(m, 2)` positions, `i < j`, sorted."""
+        return self._compiled.edges
+
+    @property
+    def method(self) -> str:
+        """The method that `solve` begins with, never `"auto"`."""
+        return self._compiled.header.method
+
+    @property
+    def p(self) -> int:
+        """The number of variables."""
+        return len(self.nodes)
+
+    @property
+    def m(self) -> int:
+        """The number of edges."""
+        return self._compiled.header.m
+
+    def __repr__(self) -> str:
+        return f"Plan(p={self.p}, m={self.m}, method={self.method!r})"
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        record = self._compiled
+        given: Any = record.triangulation
+        if isinstance(given, np.ndarray):
+            given = [self.nodes[v] for v in given]
+        method = "auto" if record.header.automatic else self.method
+        return _PICKLE_VERSION, self.nodes, record.graph.edges, method, given
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._compiled = compiled(restored(*state))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        """The arrays and the static part, for JAX."""
+        return self._compiled.flatten()
+
+    @classmethod
+    def tree_unflatten(cls, header: Any, children: Any) -> "Plan":
+        """The inverse of `tree_flatten`."""
+        return _wrapping(Compiled.unflatten(header, children))
+
+
+def compiled(plan: Plan) -> Compiled:
+    """The record that a plan wraps."""
+    return plan._compiled  # noqa: SLF001
+
+
+def _wrapping(record: Compiled) -> Plan:
+    plan = Plan()
+    plan._compiled = record  # noqa: SLF001
+    return plan
+
+
+def compile_graph(
+    graph: Any, nodes: Any = None, *, method: str = "auto", triangulation: Any = "auto"
+) -> Plan:
+    """Analyse a graph once, for any number of fits.
+
+    Parameters
+    ----------
+    graph
+        A `networkx.Graph`, edges or cliques, a string such as `"a:b:c + c:d"`, an `(m, 2)` array
+        of positions, an adjacency matrix, or a `Plan`.
+    nodes
+        The labels in column order, or a count. The default is `0..max` for integer vertices, and
+        otherwise the order in which they are met.
+    method
+        The algorithm that `solve` runs. `"auto"` takes the one predicted to be fastest on JAX's
+        default device, and goes on with Newton's method if that one stalls.
+    triangulation
+        `"auto"`, `"mcs-m"`, `"min-degree"`, `"min-fill"`, `"nested-dissection"`, a chordal
+        supergraph in any graph form, or a list of the vertices in elimination order.
+
+    Raises
+    ------
+    InputError
+        If the graph cannot be read, or a fit of it cannot be held in memory.
+    """
+    graph, triangulation, choice = analyse(graph, nodes, method, triangulation)
+    return _wrapping(compile_choice(graph, choice, triangulation, method == "auto"))
+
+
+def analyse(
+    graph: Any, nodes: Any, method: str, triangulation: Any
+) -> tuple[Graph, Triangulation, Choice]:
+    """Read and check the arguments of `compile_graph`, and choose how to fit."""
+    check_name(method)
+    graph = as_graph(graph, nodes)
+    if graph.p == 0:
+        raise InputError("The graph has no vertices. Give their labels or their count as `nodes`.")
+    triangulation = read_triangulation(graph, triangulation)
+    return graph, triangulation, choose(graph, method, triangulation, on_accelerator())
+
+
+def restored(version: int, nodes: Any, edges: Any, method: str, triangulation: Any) -> Plan:
+    """The plan that was saved with these values."""
+    if version > _PICKLE_VERSION:
+        raise InputError("This plan was saved by a newer jaxggm. Upgrade jaxggm to open it.")
+    return compile_graph(Graph(nodes, edges), method=method, triangulation=triangulation)

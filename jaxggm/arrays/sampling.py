@@ -1,0 +1,117 @@
+"""Draws from the Gaussian of a precision on the pattern, from the roots of the tree down."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxggm.arrays.plan import Plan, compiled
+from jaxggm.arrays.vectors import as_vector, pad
+from jaxggm.engine import passes
+from jaxggm.engine.derivatives import Field, derivative
+from jaxggm.errors import InputError
+from jaxggm.kernels.fronts import extend, product
+from jaxggm.kernels.indexing import add_at, read, take, write
+from jaxggm.schedule.levels import Chunks, Levels
+
+# The level pass, the pattern's weights, and `(p, count)` standard normal noise.
+Fixed = tuple[Levels, Array, Array]
+
+
+def sample(key: Array, plan: Plan, precision: Any, shape: Any = ()) -> Array:
+    """Draws of shape `(*shape, p)` with mean zero and covariance `inverse(K)`.
+
+    For a given key they are a smooth function of `precision`. They are NaN unless `K` is positive
+    definite.
+    """
+    shape = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
+    if not all(isinstance(size, int | np.integer) and size >= 0 for size in shape):
+        raise InputError(f"shape must hold whole numbers of draws, not {shape!r}.")
+    return _sample(key, plan, as_vector(plan, precision, "precision"), shape)
+
+
+@partial(jax.jit, static_argnums=3)
+def _sample(key: Array, plan: Plan, precision: Array, shape: tuple[int, ...]) -> Array:
+    noise = jax.random.normal(key, (math.prod(shape), plan.p), precision.dtype).T
+    if noise.size:
+        noise = _draws(
+            (compiled(plan).levels, compiled(plan).pattern.weights, noise), pad(plan, precision)
+        )
+    return noise.T.reshape(*shape, plan.p)
+
+
+def _rows(values: Array, vertices: Array) -> Array:
+    return jnp.where(vertices[..., None] >= 0, take(values, jnp.maximum(vertices, 0)), 0)
+
+
+def _root(covariance: Array) -> Array:
+    return jnp.sqrt(covariance) if covariance.shape[-1] == 1 else lax.linalg.cholesky(covariance)
+
+
+def _colour(levels: Levels, factored: passes.Factor, noise: Array) -> Array:
+    """`x_R = Psi x_S + chol(D) z_R` at each node."""
+    x = jnp.zeros_like(noise)
+    for chunks, stored in reversed(list(zip(levels.classes, factored.conditionals, strict=True))):
+
+        def body(number: Array, x: Array, chunks: Chunks = chunks, stored: Any = stored) -> Array:
+            psi, d = passes.chunk_of(stored, number)
+            own, given = read(chunks.residuals, number), read(chunks.separators, number)
+            return add_at(
+                x, own, product(psi, _rows(x, given)) + product(_root(d), _rows(noise, own))
+            )
+
+        x = passes.downward(chunks, body, x)
+    return x * jnp.where(jnp.isnan(factored.log_det), np.nan, jnp.ones_like(factored.log_det))
+
+
+@jax.custom_jvp
+def _draws(fixed: Fixed, precision: Array) -> Array:
+    return _colour(fixed[0], passes.factor(fixed[0], precision), fixed[2])
+
+
+@_draws.defjvp
+def _draws_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (fixed, precision), noise = primals, primals[0][2]
+    point, direction = (jnp.pad(each, (0, noise.size)) for each in (precision, tangents[1]))
+    change = derivative(Field(_gradient), fixed, point, direction)[len(precision) :]
+    return _draws(*primals), change.reshape(noise.shape)
+
+
+def _gradient(fixed: Fixed, point: Array) -> Array:
+    """The gradient of `sum(u * draws(K))` in K and u, which `point` holds one after the other."""
+    levels, weights, noise = fixed
+    precision, u = point[: len(weights)], point[len(weights) :].reshape(noise.shape)
+    factored = passes.factor(levels, precision)
+    x = _colour(levels, factored, noise)
+
+    # Going up, each node passes the weight of its residual on to its separator.
+    totals = []
+    for chunks, stored in zip(levels.classes, factored.conditionals, strict=True):
+
+        def body(number: Array, state: Any, chunks: Chunks = chunks, stored: Any = stored) -> Any:
+            own = _rows(state[0], read(chunks.residuals, number))
+            passed = product(read(stored.regression, number).mT, own)
+            given = read(chunks.separators, number)
+            return add_at(state[0], given, passed), write(state[1], own, number)
+
+        empty = jnp.zeros((*chunks.residuals.shape, u.shape[1]), u.dtype)
+        u, total = passes.upward(chunks, body, (u, empty))
+        totals.append(total)
+
+    def front(kind: int, number: Array, _: Array, separator: Array) -> Array:
+        chunks, own = levels.classes[kind], read(totals[kind], number)
+        psi, d = passes.chunk_of(factored.conditionals[kind], number)
+        by_psi = product(own, _rows(x, read(chunks.separators, number)).mT)
+        (by_d,) = jax.vjp(_root, d)[1](
+            product(own, _rows(noise, read(chunks.residuals, number)).mT)
+        )
+        return extend(psi, -product(d, product(by_d, d)), separator, -product(d, by_psi) / 2)
+
+    buffer = passes.spread(levels, jnp.zeros(levels.buffer_length, u.dtype), front)
+    by_precision = jnp.where(weights > 0, passes.on_pattern(levels, buffer), 0)
+    by_precision *= weights.astype(u.dtype)
+    return jnp.concatenate([jnp.where(jnp.isnan(x[0, 0]), np.nan, by_precision), x.ravel()])

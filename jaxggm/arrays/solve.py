@@ -1,0 +1,117 @@
+"""`solve`, and its derivative by the likelihood equations, which serves every method."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxggm.arrays.density import LOG_DET_GRADIENT
+from jaxggm.arrays.eager import run
+from jaxggm.arrays.plan import Plan, compiled
+from jaxggm.arrays.stages import MOST_ITERATIONS, request_for, traced_fit
+from jaxggm.arrays.vectors import as_vector
+from jaxggm.engine import passes
+from jaxggm.engine.derivatives import derivative
+from jaxggm.engine.information import conjugate_gradients
+from jaxggm.engine.iteration import Problem, Request, epsilon, units
+from jaxggm.engine.solution import Solution
+
+_MOST_CG_STEPS = 5000
+
+
+def solve(
+    plan: Plan, s: Any, *, tol: Any = None, max_iter: Any = None, init: Any = None
+) -> Solution:
+    """Find the precision that is zero off the graph and whose inverse matches `s` on it.
+
+    It works under `jit` and `vmap`, and `precision` and `log_det` are differentiable in `s`. It
+    never raises on values: read `converged` or `status`. A fit that has not converged has NaN
+    derivatives.
+
+    Parameters
+    ----------
+    s
+        The pattern vector of the sample covariance. Its dtype, float64 or float32, is the fit's.
+    tol
+        The largest residual allowed. The default is 1e-8 in float64, and 1e-4 in float32.
+    max_iter
+        The most iterations: by default 2000 sweeps, or 200 steps of Newton's method.
+    init
+        A precision to start from, as a pattern vector. It need not be positive definite.
+    """
+    s = as_vector(plan, s, "s")
+    if isinstance(init, Solution):
+        init = init.precision
+    arguments = (s, tol, max_iter, init, compiled(plan).pattern.rows)
+    if not any(isinstance(each, jax.core.Tracer) for each in arguments):
+        with jax.core.eval_context():
+            solution, _ = run(plan, s, tol=tol, max_iter=max_iter, init=init)
+            precision = jax.device_put(solution.precision)
+        return solution._replace(precision=precision)
+    if init is not None:
+        init = as_vector(plan, init, "init")
+    if not isinstance(max_iter, jax.Array | None):
+        max_iter = min(max_iter, MOST_ITERATIONS)
+    return _solve(plan, s, tol, max_iter, init)
+
+
+@jax.jit
+def _solve(plan: Plan, s: Array, tol: Any, max_iter: Any, init: Any) -> Solution:
+    solution = _padded(plan, request_for(plan, s, tol, max_iter, init))
+    return solution._replace(precision=solution.precision[: len(s)])
+
+
+@jax.custom_jvp
+def _padded(plan: Plan, request: Request) -> Solution:
+    fit, programs = traced_fit(plan)
+    return fit(programs, request)
+
+
+@_padded.defjvp
+def _padded_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    """`inv(K) = S` on the pattern gives `inv(K) dK inv(K) = -dS` and `d log det = -trace(K dS)`."""
+    plan, request = primals
+    solution, pattern = _padded(plan, request), compiled(plan).pattern
+    weights, good = pattern.weights.astype(request.s.dtype), solution.converged
+    poison = jnp.where(good, jnp.ones_like(solution.log_det), np.nan)
+    right = weights * tangents[1].s
+
+    # Any constant scale gives the same derivative. A failed fit solves a trivial system instead.
+    identity = (weights == 1).astype(weights.dtype)
+    s = lax.stop_gradient(jnp.where(good, request.s, identity))
+    scale = units(pattern, s)
+    precision = jnp.where(good, solution.precision * scale, identity)
+    tol = jnp.clip(lax.stop_gradient(request.tol), epsilon(s) ** 0.75, 1e-4)
+    problem = Problem(pattern, s / scale, tol, request.max_iter)
+    change = lax.custom_linear_solve(
+        partial(derivative, LOG_DET_GRADIENT, (compiled(plan).levels, pattern.weights), precision),
+        right / scale,
+        lambda _, b: _inverse_hessian(plan, problem, lax.stop_gradient(precision), b),
+        symmetric=True,
+    )
+    no_tangent = np.zeros((), jax.dtypes.float0)
+    return solution, Solution(
+        precision=change * (poison / scale),
+        log_det=-jnp.sum(right * (solution.precision * poison)),
+        residual=jnp.zeros_like(poison),
+        iterations=no_tangent,
+        status=no_tangent,
+        converged=no_tangent,
+    )
+
+
+def _inverse_hessian(plan: Plan, problem: Problem, precision: Array, right: Array) -> Array:
+    """Solve with the Hessian of log det K. The result is NaN if conjugate gradients fail."""
+    levels, weights = compiled(plan).levels, problem.pattern.weights
+    factored = passes.factor(levels, precision)
+    product = partial(
+        passes.hessian_product, levels, factored, passes.covariances(levels, factored)
+    )
+    right = problem.masked(right / weights.astype(right.dtype))
+    # The iteration squares its vectors, which could overflow or vanish at their given size.
+    size = jnp.maximum(jnp.max(jnp.abs(right)), jnp.finfo(right.dtype).tiny)
+    x, solved = conjugate_gradients(problem, product, right / size, problem.tol, _MOST_CG_STEPS)
+    return jnp.where(solved, -size * x, np.nan)

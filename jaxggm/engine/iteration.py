@@ -1,0 +1,219 @@
+"""The loop, the scale and the stopping rule that every method shares.
+
+A method sees only padded pattern vectors on the correlation scale. It is a module with:
+
+    schedule(graph, tree, length) -> index arrays, made on the host
+    narrow(schedule) -> whether a batch gains from running side by side on a CPU
+    start(schedule, problem, init) -> (memory, whether it is plain that no estimate exists)
+    step(schedule, problem, progress, memory) -> (progress, memory)
+
+A step is one round of work. Whenever it has measured a precision, it passes it to `judge`.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxggm.engine.solution import Solution, Status
+from jaxggm.kernels.fused import in_any_member
+from jaxggm.kernels.indexing import take
+from jaxggm.schedule.pattern import Pattern
+
+RUNNING = len(Status)
+# Measurements in a row without a new lowest residual that count as having met rounding error.
+_PATIENCE = 6
+
+
+class Request(NamedTuple):
+    """The arguments of a fit, padded and in the units of the data. A zero `init` means none."""
+
+    s: Any
+    init: Any
+    tol: Any
+    max_iter: Any
+
+
+class Problem(NamedTuple):
+    """A fit on the correlation scale. `target` is zero in the padding, as every vector must be."""
+
+    pattern: Any
+    target: Array
+    tol: Array
+    max_iter: Array
+
+    @property
+    def identity(self) -> Array:
+        """The identity matrix as a pattern vector."""
+        return (self.pattern.weights == 1).astype(self.target.dtype)
+
+    def trace(self, a: Array, b: Array) -> Array:
+        """The trace of the product of two symmetric matrices, one of them zero off the pattern."""
+        return jnp.sum(self.pattern.weights.astype(a.dtype) * a * b)
+
+    def masked(self, vector: Array) -> Array:
+        """`vector` with zeros in the padding."""
+        return jnp.where(self.pattern.weights > 0, vector, 0)
+
+    def objective(self, precision: Array, log_det: Array) -> tuple[Array, Array]:
+        """`trace(K S) - log det K`, which the fit minimises, and a bound on its rounding error."""
+        size = self.trace(jnp.abs(precision), jnp.abs(self.target))
+        return self.trace(precision, self.target) - log_det, 32 * epsilon(precision) * size
+
+
+class Progress(NamedTuple):
+    """The last precision that was measured, and the state of the stopping rule."""
+
+    precision: Array
+    log_det: Array
+    residual: Array
+    iterations: Array
+    status: Array
+    lowest: Array
+    idle: Array
+
+    @property
+    def running(self) -> Array:
+        """Whether the fit goes on."""
+        return self.status == RUNNING
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A method's module, with the index arrays of one graph."""
+
+    pattern: Pattern
+    schedule: Any
+    method: Any = field(metadata={"static": True})
+
+
+class State(NamedTuple):
+    """A fit under way. Its problem has no pattern, which stays with the program."""
+
+    problem: Problem
+    progress: Progress
+    memory: Any
+
+
+def epsilon(like: Array) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def singular(pivots: Array) -> Array:
+    """Whether each pivot of a block of correlations is zero or less, as far as rounding shows."""
+    return ~(pivots > epsilon(pivots) ** 0.8)
+
+
+def select(flag: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+
+
+def stopped(progress: Progress, flag: Any, status: Any) -> Progress:
+    """`progress`, ended with `status` where `flag` is true and it is still running."""
+    ends = progress.running & flag
+    return progress._replace(status=jnp.where(ends, jnp.asarray(status, np.int32), progress.status))
+
+
+def judge(
+    problem: Problem,
+    progress: Progress,
+    precision: Array,
+    log_det: Array,
+    marginals: Array,
+    iterations: Array,
+) -> Progress:
+    """The stopping rule, for a positive definite `precision` and its inverse on the pattern."""
+    gap = problem.masked(marginals - problem.target)
+    # On a CPU, JAX 0.10 takes the maximum of a long vector as if its NaNs were not there.
+    residual = jnp.max(jnp.where(jnp.isnan(gap), np.inf, jnp.abs(gap)))
+    largest, eps = jnp.max(precision), epsilon(precision)
+    idle = jnp.where(residual < progress.lowest, 0, progress.idle + 1)
+    lowest = jnp.minimum(residual, progress.lowest)
+    progress = Progress(precision, log_det, residual, iterations, progress.status, lowest, idle)
+
+    # trace(K S) is positive if S has a positive definite completion, and p at the estimate. If the
+    # only completions are singular, the residual falls to zero while K grows without bound, and
+    # the trace stays short of p by the number of dimensions lost. So a small residual alone is
+    # not enough to stop on.
+    unsettled = (jnp.abs(problem.trace(precision, gap)) > 0.25) & (largest * residual > 1e-3)
+    diverges = unsettled & (largest > eps**-0.5 / 4) & (residual < eps**0.25)
+    refuted = problem.trace(precision, problem.target) <= 0
+    progress = stopped(progress, refuted | diverges, Status.NO_MLE)
+    progress = stopped(progress, (residual <= problem.tol) & ~unsettled, Status.CONVERGED)
+    progress = stopped(progress, iterations >= problem.max_iter, Status.MAX_ITER)
+    return stopped(progress, (idle >= _PATIENCE) & (lowest < eps ** (1 / 3)), Status.STALLED)
+
+
+def units(pattern: Pattern, s: Array) -> Array:
+    """`sqrt(S_ii S_jj)` for each value of a pattern vector."""
+    deviations = jnp.sqrt(jnp.abs(s))
+    return take(deviations, pattern.rows) * take(deviations, pattern.columns)
+
+
+def begin(program: Program, request: Request) -> State:
+    """Scale the request, and start the method."""
+    s, pattern, weights = request.s, program.pattern, program.pattern.weights
+    scale = units(pattern, s)
+    target = jnp.where(weights == 2, s / scale, (weights == 1).astype(s.dtype))
+    problem = Problem(pattern, target, request.tol, request.max_iter)
+    init = problem.masked(request.init * scale)
+    init = jnp.where(jnp.isfinite(init).all(), init, 0)
+
+    nan, zero = jnp.full((), np.nan, s.dtype), jnp.zeros((), np.int32)
+    infinity = jnp.full((), np.inf, s.dtype)
+    progress = Progress(target * nan, nan, infinity, zero, zero + RUNNING, infinity, zero)
+    invalid = ((weights > 0) & ~jnp.isfinite(s)) | ((weights == 1) & (s <= 0))
+    progress = stopped(progress, invalid.any(), Status.INVALID)
+    memory, impossible = program.method.start(program.schedule, problem, init)
+    impossible |= ((weights == 2) & singular(1 - target**2)).any()
+    progress = stopped(progress, impossible, Status.NO_MLE)
+    return State(problem._replace(pattern=None), progress, memory)
+
+
+def advance(program: Program, state: State, rounds: Any = None) -> State:
+    """Take steps until the fit ends, or for at most `rounds` of them.
+
+    Under `vmap` the loop runs until every member has ended, and each keeps its own result.
+    """
+    problem = state.problem._replace(pattern=program.pattern)
+
+    def unfinished(carry: tuple[Array, Progress, Any]) -> Array:
+        running = in_any_member(carry[1].running)
+        return running if rounds is None else running & (carry[0] < rounds)
+
+    def step(carry: tuple[Array, Progress, Any]) -> tuple[Array, Progress, Any]:
+        done, before, memory = carry
+        after, memory = program.method.step(program.schedule, problem, before, memory)
+        return done + 1, select(before.running, after, before), memory
+
+    start = (jnp.zeros((), np.int32), state.progress, state.memory)
+    return State(state.problem, *lax.while_loop(unfinished, step, start)[1:])
+
+
+def finish(program: Program, state: State, s: Array) -> Solution:
+    """The result, padded and in the units of the data."""
+    problem, progress = state.problem._replace(pattern=program.pattern), state.progress
+    failed = progress.status >= Status.NO_MLE
+    residual = jnp.where(failed, np.inf, progress.residual)
+    converged = (residual <= problem.tol) & ~failed
+    precision = problem.masked(progress.precision / units(problem.pattern, s))
+    log_scale = jnp.sum(jnp.log(jnp.where(problem.pattern.weights == 1, s, 1)))
+    return Solution(
+        precision=jnp.where(failed, np.nan, precision),
+        log_det=jnp.where(failed, np.nan, progress.log_det - log_scale),
+        residual=residual,
+        iterations=progress.iterations,
+        status=jnp.where(converged, np.int32(Status.CONVERGED), progress.status),
+        converged=converged,
+    )
+
+
+def whole(program: Program, request: Request) -> Solution:
+    """A fit from beginning to end."""
+    return finish(program, advance(program, begin(program, request)), request.s)

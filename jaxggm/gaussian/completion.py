@@ -1,0 +1,243 @@
+"""Theorem 1 of Speed and Kiiveri (1986), and the divergence that its matrix minimises."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxggm.errors import ConvergenceWarning, InputError
+from jaxggm.gaussian.existence import SINGULAR
+from jaxggm.gaussian.fitting import fit_covariance
+from jaxggm.gaussian.sufficient import of_covariance
+from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import entries
+from jaxggm.inputs.frames import as_table, is_instance
+from jaxggm.inputs.observations import match_table
+from jaxggm.report.messages import listed, warn
+
+_TOL, _GROWTH = 1e-8, 4
+_MOST_STEPS, _MOST_CG_STEPS, _MOST_HALVINGS = 500, 500, 50
+
+
+class _Matrix(NamedTuple):
+    """A positive definite matrix, and its labels if it has any."""
+
+    values: np.ndarray
+    labels: Sequence[Hashable] | None
+
+
+def complete(L: Any, graph: Any, M: Any = None) -> Any:
+    """Find the covariance that equals `L` on the graph, and whose inverse equals `M` off it.
+
+    There is exactly one such positive definite matrix, if there is any that agrees with `L`
+    (Speed and Kiiveri 1986, Theorem 1). Of all that agree with `L`, it has the least
+    `i_divergence` from `inverse(M)`.
+
+    Parameters
+    ----------
+    L
+        A dense, SciPy sparse or labelled matrix. Only its diagonal and its entries on the edges
+        are read, so the others may be NaN.
+    graph
+        A graph in any form that `fit` takes. With a labelled `L`, its vertices are the variables.
+    M
+        A positive definite matrix, matched to `L` by name if both have labels, and otherwise by
+        position. The default is the identity, which gives the completion of largest determinant.
+
+    Returns
+    -------
+    numpy.ndarray or pandas.DataFrame
+        The covariance, labelled if `L` is a pandas frame. It matches `L` to 1e-8 on the scale of
+        correlations.
+
+    Raises
+    ------
+    InputError
+        If a matrix or the graph cannot be used.
+    NoMLEError
+        If no positive definite matrix agrees with `L` on the graph.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If rounding error or the limit on iterations leaves the match short of 1e-8.
+    """
+    given = _read("L", L, graph)
+    wanted = None if M is None else _aligned(_definite("M", M), given.graph, L)
+    # Whether a completion exists does not depend on M, so the plain fit settles that for every M.
+    fit = fit_covariance(L, 1, graph, tol=_TOL)
+    if wanted is None:
+        sigma = fit.covariance()
+    else:
+        sigma = _with_offset(given.graph, given.s, fit.precision.toarray(), wanted)
+    if not is_instance(L, "pandas", "DataFrame"):
+        return sigma
+    import pandas as pd
+
+    names = L.columns[L.columns.get_indexer_for(list(given.graph.nodes))]
+    return pd.DataFrame(sigma, index=names, columns=names)
+
+
+def i_divergence(P: Any, R: Any) -> float:
+    """The Kullback-Leibler divergence of `N(0, P)` from `N(0, R)`.
+
+    It is `(trace(P inverse(R)) - log det(P inverse(R)) - p) / 2`.
+
+    Parameters
+    ----------
+    P, R
+        Positive definite covariances, matched by name if both have labels, and otherwise by
+        position.
+
+    Raises
+    ------
+    InputError
+        If one is not positive definite, or they are not over the same variables.
+    """
+    from scipy.linalg import solve_triangular
+
+    first, second = _definite("P", P), _definite("R", R)
+    _check_sizes("P", len(first.values), "R", len(second.values))
+    reference = second.values
+    if first.labels is not None and second.labels is not None:
+        reference = _by_name(second, "R", first.labels, "P")
+    roots = np.linalg.cholesky(reference), np.linalg.cholesky(first.values)
+    ratio = solve_triangular(*roots, lower=True)
+    # A sum of terms that are each at least zero keeps a small divergence from cancelling away.
+    logs = 2 * np.log(np.diagonal(ratio))
+    return float((np.expm1(logs) - logs).sum() + (np.tril(ratio, -1) ** 2).sum()) / 2
+
+
+def _labels(matrix: Any) -> Sequence[Hashable] | None:
+    return as_table(matrix).labels if hasattr(matrix, "columns") else None
+
+
+def _read(name: str, matrix: Any, graph: Any) -> Any:
+    """`read_covariance`, with errors that say which argument is at fault."""
+    try:
+        return of_covariance(matrix, 1, graph)
+    except InputError as error:
+        if str(error).startswith("covariance "):
+            raise InputError(name + str(error).removeprefix("covariance")) from None
+        raise
+
+
+def _definite(name: str, matrix: Any) -> _Matrix:
+    labels, bare = _labels(matrix), _read(name, matrix, None).graph
+    whole = Graph.from_pairs(bare.nodes, *np.triu_indices(bare.p, 1))
+    values = _dense(whole, _read(name, matrix, whole).s)
+    sd = np.sqrt(np.diagonal(values))
+    if not sd.all():
+        cause = f"its diagonal is zero at {listed(bare.nodes, np.flatnonzero(sd == 0))}"
+    elif (lowest := np.linalg.eigvalsh(values / sd / sd[:, None])[0]) <= bare.p * SINGULAR:
+        cause = f"scaled to a unit diagonal, it has the eigenvalue {lowest:.3g}"
+    else:
+        return _Matrix(values, labels)
+    raise InputError(f"{name} must be positive definite, but {cause}; try adding to its diagonal")
+
+
+def _dense(graph: Graph, vector: np.ndarray) -> np.ndarray:
+    (i, j), matrix = entries(graph), np.zeros((graph.p, graph.p))
+    matrix[i, j] = matrix[j, i] = vector
+    return matrix
+
+
+def _check_sizes(name: str, size: int, other_name: str, other_size: int) -> None:
+    if size != other_size:
+        raise InputError(
+            f"{name} has {size} variables and {other_name} has {other_size}; "
+            f"give both the same variables"
+        )
+
+
+def _by_name(matrix: _Matrix, name: str, nodes: Sequence[Hashable], source: str) -> np.ndarray:
+    place = {label: k for k, label in enumerate(matrix.labels or ())}
+    if absent := [k for k, label in enumerate(nodes) if label not in place]:
+        raise InputError(
+            f"{name} lacks {listed(nodes, absent)}, which {source} has; give both the same names"
+        )
+    order = [place[label] for label in nodes]
+    return matrix.values[np.ix_(order, order)]
+
+
+def _aligned(wanted: _Matrix, graph: Graph, known: Any) -> np.ndarray:
+    """The part of M on the vertices of `graph`, where `known` is L."""
+    labels = _labels(known)
+    if labels is not None and wanted.labels is not None:
+        return _by_name(wanted, "M", graph.nodes, "L")
+    _check_sizes("M", len(wanted.values), "L", np.shape(known)[1])
+    columns = match_table(graph, labels, len(wanted.values))[1]
+    return wanted.values[np.ix_(columns, columns)]
+
+
+def _with_offset(graph: Graph, s: np.ndarray, k: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Move the precision `k` to `wanted` off the pattern, and refit the rest by Newton's method.
+
+    The paper's second algorithm reaches the same matrix, but crawls where it is nearly singular.
+    """
+    sd, on = np.sqrt(s[: graph.p]), _dense(graph, np.ones_like(s)) > 0
+    units = np.outer(sd, sd)
+    target, offset = _dense(graph, s) / units, np.where(on, 0, wanted * units)
+    k = k * units + offset - np.linalg.eigvalsh(offset)[0] * np.eye(graph.p)
+    # A large offset presses K against the boundary, where Newton's steps are short. So L is
+    # scaled down to suit the start, and grows back whenever K is near the answer for it.
+    sigma, share = _inverse(k), min(1, 2 * graph.p / np.sum(k * target))
+    for _ in range(_MOST_STEPS):
+        gap = on * (sigma - share * target)
+        if share == 1 and np.abs(gap).max() <= _TOL:
+            return sigma * units
+        direction = _newton_direction(k, sigma, gap, on)
+        if share < 1 and np.sum(direction * gap) < 1:
+            share = min(1, _GROWTH * share)
+            continue
+        moved = _damped(k, direction, gap)
+        if moved is None:
+            break
+        k, sigma = moved, _inverse(moved)
+    warn(
+        f"complete matches L only to {np.abs(on * (sigma - target)).max():.2g} on the scale of "
+        f"correlations, short of {_TOL:g}. The completion is nearly singular; check that M is in "
+        f"the units of the inverse of L.",
+        ConvergenceWarning,
+    )
+    return sigma * units
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    inverse = np.linalg.inv(matrix)
+    return (inverse + inverse.T) / 2
+
+
+def _newton_direction(
+    k: np.ndarray, sigma: np.ndarray, gap: np.ndarray, on: np.ndarray
+) -> np.ndarray:
+    """Solve `Sigma D Sigma = gap` on the pattern, with `K . K` as the preconditioner."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        matrix = np.zeros(on.shape)
+        matrix[on] = values
+        return (matrix + matrix.T) / 2
+
+    def between(outer: np.ndarray) -> Any:
+        shape = (int(on.sum()),) * 2
+        return LinearOperator(shape, lambda v: (outer @ spread(v) @ outer)[on], dtype=np.float64)
+
+    return spread(cg(between(sigma), gap[on], rtol=1e-4, maxiter=_MOST_CG_STEPS, M=between(k))[0])
+
+
+def _damped(k: np.ndarray, direction: np.ndarray, gap: np.ndarray) -> np.ndarray | None:
+    """A step that lowers `trace(K L) - log det K` enough, or None if rounding allows none."""
+    from scipy.linalg import LinAlgError, eigh
+
+    try:
+        rates = eigh(direction, k, eigvals_only=True)
+    except (LinAlgError, ValueError):
+        return None
+    # With these rates the change in the objective has no large terms that cancel.
+    slope = np.sum(direction * gap)
+    for step in 0.5 ** np.arange(_MOST_HALVINGS):
+        moves = step * rates
+        if moves.min() > -1 and (moves - np.log1p(moves)).sum() < 0.75 * step * slope:
+            return k + step * direction
+    return None

@@ -1,0 +1,82 @@
+"""The solver's answer, and the versioned form in which a fit is stored."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxggm.errors import InputError
+from jaxggm.gaussian.saturated import Saturated
+from jaxggm.gaussian.sufficient import Sufficient
+from jaxggm.graph.model import Graph
+
+# Every later release must read every earlier version, so a change of meaning needs a new number.
+VERSION = 1
+
+
+class Estimate(NamedTuple):
+    """The fitted precision `k` as a pattern vector, and how it was reached."""
+
+    k: np.ndarray
+    log_det: float
+    method: str
+    converged: bool
+    iterations: int
+    residual: float
+    tol: float
+    ridge: float
+
+
+def to_state(data: Sufficient, estimate: Estimate) -> dict[str, Any]:
+    """A fit as built-in values and NumPy arrays, without the rows of data or the plan."""
+    saturated_log_det, obstacle = data.saturated.outcome()
+    return {
+        "version": VERSION,
+        **graph_to_state(data.graph),
+        "n": data.n,
+        "mean": data.mean,
+        "s": data.s,
+        "whole_s": data.saturated.small_matrix(),
+        "saturated_log_det": saturated_log_det,
+        "saturated_obstacle": obstacle,
+        "rows": data.rows,
+        "dropped": data.dropped,
+        "pairwise": data.pairwise,
+        **estimate._asdict(),
+    }
+
+
+def from_state(state: dict[str, Any]) -> tuple[Sufficient, Estimate]:
+    """Read what `to_state` of this or any earlier release wrote."""
+    check_version(state, VERSION, "fit")
+    data = Sufficient(
+        graph_from_state(state),
+        state["n"],
+        state["mean"],
+        state["s"],
+        Saturated(state["whole_s"], state["saturated_obstacle"], state["saturated_log_det"]),
+        state["rows"],
+        state["dropped"],
+        state["pairwise"],
+    )
+    return data, Estimate(*(state[name] for name in Estimate._fields))
+
+
+def graph_to_state(graph: Graph) -> dict[str, Any]:
+    """A graph as built-in values and NumPy arrays. Unnamed variables are stored as a count."""
+    nodes = len(graph.nodes) if isinstance(graph.nodes, range) else tuple(graph.nodes)
+    return {"nodes": nodes, "edges": graph.edges}
+
+
+def graph_from_state(state: dict[str, Any]) -> Graph:
+    """The inverse of `graph_to_state`."""
+    nodes = state["nodes"]
+    return Graph(range(nodes) if isinstance(nodes, int) else nodes, state["edges"])
+
+
+def check_version(state: dict[str, Any], newest: int, what: str) -> None:
+    """Refuse a format that this release does not know."""
+    if state["version"] > newest:
+        raise InputError(
+            f"this {what} was saved in format {state['version']} by a newer jaxggm, and this "
+            f"release reads formats up to {newest}; upgrade jaxggm to open it"
+        )

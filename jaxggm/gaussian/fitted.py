@@ -1,0 +1,76 @@
+"""The fitted model as a plain record. `Fit` wraps it, and everything beneath `Fit` takes it."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from jaxggm.arrays.plan import Plan
+from jaxggm.gaussian.estimate import Estimate
+from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.saturated import chi_square_tail
+from jaxggm.gaussian.sufficient import Sufficient
+from jaxggm.graph.patterns import mean_log_likelihood
+
+
+class Fitted:
+    """The statistics of the data, the estimate, and what follows from the two."""
+
+    def __init__(self, data: Sufficient, estimate: Estimate, plan: Plan | None = None) -> None:
+        self.data, self.estimate, self.graph, self.k = data, estimate, data.graph, estimate.k
+        self.nodes: Sequence[Hashable] = data.graph.nodes
+        self.n, self.mean = data.n, data.mean
+        if plan is not None:
+            self.plan = plan
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The plan that made the fit, or else a new one."""
+        return plan_for(self.graph, "auto")
+
+    @property
+    def s(self) -> np.ndarray:
+        """The pattern vector that was fitted, with the ridge."""
+        return self.data.ridged(self.estimate.ridge)
+
+    def log_likelihood_of(self, s: np.ndarray) -> float:
+        """The mean log-likelihood of data whose second moments about `mean` are `s`."""
+        return float(mean_log_likelihood(self.graph.p, self.k, self.estimate.log_det, s))
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the data."""
+        return self.n * self.log_likelihood_of(self.data.s)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return -2 * self.log_likelihood + 2 * len(self.k)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return -2 * self.log_likelihood + len(self.k) * float(np.log(self.n))
+
+    @property
+    def deviance(self) -> float | None:
+        """Against the saturated model, where that can be fitted."""
+        log_det, _ = self.data.saturated.outcome()
+        if log_det is None:
+            return None
+        best = -self.n / 2 * (log_det + self.graph.p * float(1 + np.log(2 * np.pi)))
+        return max(2 * (best - self.log_likelihood), 0.0)
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of `deviance`."""
+        p, m = self.graph.p, self.graph.m
+        return None if self.deviance is None else p * (p - 1) // 2 - m
+
+    @property
+    def p_value(self) -> float | None:
+        """The chi-square tail of `deviance`, where the estimate is that of maximum likelihood."""
+        deviance, df = self.deviance, self.df
+        if deviance is None or df is None or self.estimate.ridge:
+            return None
+        return float(chi_square_tail(deviance, df))

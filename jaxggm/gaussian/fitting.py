@@ -1,0 +1,169 @@
+"""`fit` and `fit_covariance`: from checked input, through the solver, to a `Fit`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxggm.errors import InputError
+from jaxggm.gaussian import existence
+from jaxggm.gaussian.estimate import Estimate
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.result import Fit, fitted_of
+from jaxggm.gaussian.sufficient import Sufficient, of_covariance, summarise
+from jaxggm.gaussian.verdict import checked_solution
+from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import carried_over, renumbering, scales
+from jaxggm.inputs.observations import observations
+from jaxggm.inputs.scalars import number, whole_number
+
+
+def fit(
+    data: Any,
+    graph: Any,
+    *,
+    method: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    ridge: float = 0.0,
+    init: Fit | None = None,
+) -> Fit:
+    """Fit a Gaussian graphical model with a known graph by maximum likelihood.
+
+    Parameters
+    ----------
+    data
+        A pandas or Polars frame, a mapping of columns, or an `(n, p)` array of any library.
+        With named columns the model is over the graph's vertices, and other columns are ignored.
+    graph
+        A `networkx.Graph`, edges or cliques, a string such as `"a:b:c + c:d"`, an `(m, 2)` array
+        of positions, an adjacency matrix, a `Plan`, or an earlier `Fit`.
+    method
+        The algorithm. `"auto"` takes the one predicted to be fastest.
+    tol
+        The largest error allowed in the fitted variances and edge covariances, on the scale of
+        correlations.
+    max_iter
+        The most iterations to run. The default depends on the method.
+    weights
+        A frequency for each row. The sample size is their sum.
+    missing
+        `"drop"` leaves out incomplete rows, with a warning. `"pairwise"` takes each covariance
+        from the rows that have both values. `"raise"` refuses missing values.
+    ridge
+        The variances are multiplied by `1 + ridge` before fitting.
+    init
+        An earlier fit of the same variables, on any graph, to start from.
+
+    Returns
+    -------
+    Fit
+        The estimate, computed in float64, in the order of the data's columns.
+
+    Raises
+    ------
+    InputError
+        If the data, the graph or an argument cannot be used.
+    NoMLEError
+        If the estimate does not exist.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the iterations end above `tol`. The result then has `converged=False`.
+    """
+    options = checked_options(method, tol, max_iter, ridge, init)
+    checked = observations(data, required(graph), weights=weights, missing=missing)
+    return fit_sufficient(summarise(checked), options, graph)
+
+
+def fit_covariance(
+    covariance: Any,
+    n: float,
+    graph: Any,
+    *,
+    method: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    ridge: float = 0.0,
+    init: Fit | None = None,
+) -> Fit:
+    """Fit a Gaussian graphical model to a covariance or correlation matrix.
+
+    Parameters
+    ----------
+    covariance
+        A dense, SciPy sparse or labelled matrix. It is used as given, so for the
+        maximum-likelihood estimate its divisor is `n`. The estimate depends only on the diagonal
+        and the edges; the other entries serve for the deviance, and may be absent or NaN.
+    n
+        The sample size.
+    graph, method, tol, max_iter, ridge, init
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+        The estimate. Its `mean` is zero.
+    """
+    options = checked_options(method, tol, max_iter, ridge, init)
+    size = number("n", n)
+    given = of_covariance(covariance, int(size) if size.is_integer() else size, required(graph))
+    return fit_sufficient(given, options, graph)
+
+
+class Options(NamedTuple):
+    """The checked arguments that say how to fit."""
+
+    method: str
+    tol: float
+    max_iter: int | None
+    ridge: float
+    init: Fit | None
+
+
+def checked_options(method: str, tol: Any, max_iter: Any, ridge: Any, init: Any) -> Options:
+    """Check the arguments before any long work is done."""
+    if init is not None and not isinstance(init, Fit):
+        raise InputError(f"init must be an earlier Fit, not {type(init).__name__}")
+    if max_iter is not None:
+        max_iter = whole_number("max_iter", max_iter, least=0)
+    return Options(method, number("tol", tol), max_iter, number("ridge", ridge, zero=True), init)
+
+
+def fit_sufficient(data: Sufficient, options: Options, given: Any = None) -> Fit:
+    """Fit `data.graph`. `given` is the caller's form of it, which may be a plan already."""
+    graph, s = data.graph, data.ridged(options.ridge)
+    existence.check_variances(graph, s, data.rows)
+    start = None if options.init is None else _start(options.init, graph, s)
+    rows = None if options.ridge else data.rows
+    existence.check_edges(graph, s, rows)
+    plan = plan_for(graph, options.method, given)
+    solution, method = checked_solution(plan, graph, s, rows, options.tol, options.max_iter, start)
+    estimate = Estimate(
+        k=solution.precision,
+        log_det=float(solution.log_det),
+        method=method,
+        converged=bool(solution.converged),
+        iterations=int(solution.iterations),
+        residual=float(solution.residual),
+        tol=options.tol,
+        ridge=options.ridge,
+    )
+    return Fit(Fitted(data, estimate, plan))
+
+
+def required(graph: Any) -> Any:
+    """Refuse `None` for a graph, which `observations` would take for the empty one."""
+    if graph is None:
+        raise InputError("graph is None; give the edges of the model, or search with select(data)")
+    return graph
+
+
+def _start(init: Fit, graph: Graph, s: np.ndarray) -> np.ndarray:
+    """The precision of `init` on `graph`, in the units of `s`."""
+    old = fitted_of(init).data.graph
+    standard = fitted_of(init).k * scales(old, fitted_of(init).s)
+    return carried_over(old, standard, graph, renumbering(old, graph, "init")) / scales(graph, s)

@@ -1,0 +1,74 @@
+"""What the summary of a Gaussian fit says."""
+
+import numpy as np
+
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.saturated import fit_indices
+from jaxggm.graph.patterns import partial_correlations
+from jaxggm.report.summary import Page, strongest
+
+
+def page_of(fit: Fitted) -> Page:
+    """The summary of a fit."""
+    graph = fit.graph
+    values = partial_correlations(graph, fit.k)
+    shown, caption = strongest(values)
+    rows: list[tuple[str, ...]] = [
+        (str(fit.nodes[i]), str(fit.nodes[j]), f"{values[e]:.4f}", f"{fit.k[graph.p + e]:.5g}")
+        for e, (i, j) in zip(shown.tolist(), graph.edges[shown].tolist(), strict=True)
+    ]
+    header = ("source", "target", "partial correlation", "precision")
+    return Page("Gaussian graphical model", _figures(fit), caption, header, rows, _notes(fit))
+
+
+def _figures(fit: Fitted) -> list[tuple[str, str]]:
+    dropped = f" ({fit.data.dropped:,} incomplete rows dropped)" if fit.data.dropped else ""
+    outcome = "converged in" if fit.estimate.converged else "NOT CONVERGED after"
+    steps = f"{fit.estimate.iterations:,} iteration{'' if fit.estimate.iterations == 1 else 's'}"
+    return [
+        ("Variables", f"{fit.graph.p:,}"),
+        ("Edges", f"{fit.graph.m:,}"),
+        ("Observations", f"{fit.n:,.12g}{dropped}"),
+        (
+            "Method",
+            f"{fit.estimate.method}, {outcome} {steps} (residual {fit.estimate.residual:.1e})",
+        ),
+        ("Log-likelihood", f"{fit.log_likelihood:.3f}"),
+        ("AIC", f"{fit.aic:.3f}"),
+        ("BIC", f"{fit.bic:.3f}"),
+        *_against_saturated(fit),
+    ]
+
+
+def _against_saturated(fit: Fitted) -> list[tuple[str, str]]:
+    (log_det, obstacle), p = fit.data.saturated.outcome(), fit.graph.p
+    deviance, df, p_value = fit.deviance, fit.df, fit.p_value
+    if log_det is None or deviance is None or df is None:
+        return [("Deviance", f"not available: the full covariance matrix is {obstacle}")]
+    line = f"{deviance:.3f} on {df:,} df"
+    if p_value is None:
+        return [("Deviance", line)]
+    baseline = fit.n * (float(np.log(fit.data.s[:p]).sum()) - log_det)
+    indices = fit_indices(deviance, df, baseline, p * (p - 1) // 2, fit.n)
+    return [
+        ("Deviance", f"{line}, p {f'= {p_value:.4g}' if p_value >= 1e-16 else '< 1e-16'}"),
+        *(
+            (name.upper(), "not defined" if value is None else f"{value:.3f}")
+            for name, value in indices._asdict().items()
+        ),
+    ]
+
+
+def _notes(fit: Fitted) -> list[str]:
+    notes = []
+    if fit.estimate.ridge:
+        notes.append(
+            f"Fitted with ridge={fit.estimate.ridge:g}: this is not the maximum-likelihood "
+            f"estimate, and its deviance is not chi-square."
+        )
+    if fit.data.pairwise:
+        notes.append(
+            "Covariances are pairwise, and incomplete rows count in full: "
+            "the likelihood, the criteria and the tests are approximate."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Many fits of resampled rows."""

@@ -1,0 +1,253 @@
+"""`Fit`, the result of fitting a Gaussian graphical model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxggm import memory
+from jaxggm.errors import InputError
+from jaxggm.gaussian import prediction
+from jaxggm.gaussian.estimate import from_state, to_state
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.inference import edge_tables, likelihood_ratio
+from jaxggm.gaussian.page import page_of
+from jaxggm.graph import patterns
+from jaxggm.inputs.scalars import number
+from jaxggm.report import summary
+from jaxggm.report.comparison import Comparison
+
+if TYPE_CHECKING:
+    import networkx as nx
+    import pandas as pd
+    from scipy.sparse import csr_array
+
+    from jaxggm.arrays.plan import Plan
+
+
+class Fit:
+    """A fitted Gaussian graphical model, as `fit`, `fit_covariance` and `select` return it.
+
+    A pickle of it holds no rows of data, and opens in every later release.
+
+    Attributes
+    ----------
+    nodes
+        The variables, in the order of the data's columns and of every matrix here.
+    edges
+        `(m, 2)` positions in `nodes`, `i < j`, sorted. A fit can stand wherever a graph can.
+    n
+        The sample size: the number of rows used, or the sum of their weights.
+    mean
+        The sample mean, or zeros after `fit_covariance`.
+    method
+        The algorithm that finished the fit; never `"auto"`.
+    converged
+        Whether `residual <= tol`.
+    iterations
+        The iterations that were run.
+    residual
+        The largest error in a fitted variance or edge covariance, on the scale of correlations.
+    """
+
+    # Pickles name the class by its public path, which stays when the modules move.
+    __module__ = "jaxggm"
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, data, estimate = fitted, fitted.data, fitted.estimate
+        self.nodes: Sequence[Hashable] = data.graph.nodes
+        self.edges = data.graph.edges.view()
+        self.edges.flags.writeable = False
+        self.n = data.n
+        self.mean = data.mean.copy()
+        self.method = estimate.method
+        self.converged = estimate.converged
+        self.iterations = estimate.iterations
+        self.residual = estimate.residual
+
+    @property
+    def plan(self) -> Plan:
+        """The compiled graph, for the array functions."""
+        return self._fitted.plan
+
+    @property
+    def precision_vector(self) -> np.ndarray:
+        """`K` as a float64 pattern vector of `plan`."""
+        return self._fitted.k.copy()
+
+    @cached_property
+    def precision(self) -> csr_array:
+        """The fitted precision `K`, `p x p` and exactly zero off the graph."""
+        return patterns.as_sparse(self._fitted.graph, self._fitted.k)
+
+    @cached_property
+    def partial_correlations(self) -> csr_array:
+        """`-K_ij / sqrt(K_ii K_jj)` on the edges, and ones on the diagonal."""
+        values = patterns.partial_correlations(self._fitted.graph, self._fitted.k)
+        return patterns.as_sparse(
+            self._fitted.graph, np.append(np.ones(self._fitted.graph.p), values)
+        )
+
+    def covariance(self) -> np.ndarray:
+        """The fitted covariance as a dense `p x p` array, made at each call."""
+        p = self._fitted.graph.p
+        memory.require(3 * 8 * p**2, f"the dense covariance of {p:,} variables")
+        return patterns.dense_inverse(self._fitted.graph, self._fitted.k)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the data, with the `2 pi` term and without any ridge penalty."""
+        return self._fitted.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """`-2 log_likelihood + 2 (p + m)`."""
+        return self._fitted.aic
+
+    @property
+    def bic(self) -> float:
+        """`-2 log_likelihood + (p + m) log n`."""
+        return self._fitted.bic
+
+    def ebic(self, gamma: float = 0.5) -> float:
+        """The extended BIC, `bic + 4 gamma m log p`."""
+        gamma = number("gamma", gamma, zero=True)
+        return self.bic + 4 * gamma * self._fitted.graph.m * float(np.log(self._fitted.graph.p))
+
+    @property
+    def deviance(self) -> float | None:
+        """Twice the saturated model's log-likelihood less this one's, computed at first use.
+
+        It is `None` where the whole of `S` is singular, indefinite, unknown or too large.
+        """
+        return self._fitted.deviance
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of `deviance`, which are the missing edges; `None` with it."""
+        return self._fitted.df
+
+    @property
+    def p_value(self) -> float | None:
+        """The chi-square tail of `deviance`; `None` with it, and under a ridge."""
+        return self._fitted.p_value
+
+    def edge_table(self, standard_errors: bool = False, *, edges: Any = None) -> pd.DataFrame:
+        """A row per edge: `source, target, precision, partial_correlation`.
+
+        Parameters
+        ----------
+        standard_errors
+            Add `std_error, z, p_value` of `precision`, from the Fisher information.
+            Beyond 6000 parameters this needs `edges`.
+        edges
+            Pairs of variables, to report only those edges, in that order.
+        """
+        return edge_tables.edge_table(self._fitted, standard_errors, edges)
+
+    def test_edges(self, add: bool = False, *, edges: Any = None) -> pd.DataFrame:
+        """A likelihood-ratio test per edge: `source, target, statistic, df, p_value`.
+
+        A changed graph that has no converged fit gives NaN, with a warning.
+
+        Parameters
+        ----------
+        add
+            Test the addition of each missing edge, instead of the deletion of each present one.
+        edges
+            Pairs of variables, to test only those, in that order.
+        """
+        return edge_tables.test_table(self._fitted, add, edges)
+
+    def compare(self, other: Fit) -> Comparison:
+        """Test the smaller of two nested fits of the same data against the larger.
+
+        Returns
+        -------
+        Comparison
+            A named tuple `(statistic, df, p_value)`, the same whichever fit is `other`.
+        """
+        if not isinstance(other, Fit):
+            raise InputError(f"other must be a Fit, not {type(other).__name__}")
+        return likelihood_ratio.compare(self._fitted, fitted_of(other))
+
+    def score(self, data: Any) -> float:
+        """The mean log-likelihood of new rows, matched by name where both have names."""
+        return prediction.score(self._fitted, data)
+
+    def sample(self, count: int, seed: int = 0) -> np.ndarray | pd.DataFrame:
+        """`count` rows drawn from the fitted model; a DataFrame if the variables have names."""
+        return prediction.draw(self._fitted, count, seed)
+
+    def summary(self) -> str:
+        """The model, its fit and its strongest edges, as text to print."""
+        return summary.as_text(page_of(self._fitted))
+
+    def to_networkx(self) -> nx.Graph:
+        """The graph, with `precision`, `partial_correlation` and `weight` (the same) on edges."""
+        return edge_tables.as_networkx(self._fitted)
+
+    def centrality(self) -> pd.DataFrame:
+        """By node: `strength, expected_influence, closeness, betweenness, predictability`."""
+        from jaxggm.gaussian import network
+
+        return network.centrality_table(self._fitted)
+
+    def layout(self) -> pd.DataFrame:
+        """By node, the `x` and `y` at which `plot` draws it. Another plot can take them."""
+        from jaxggm.gaussian import network
+
+        return network.layout_table(self._fitted)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str = "network",
+        groups: Any = None,
+        layout: Any = None,
+        labels: Any = None,
+        minimum: float = 0.0,
+        maximum: float | None = None,
+    ) -> Any:
+        """Draw the `"network"` of partial correlations or the junction `"tree"`.
+
+        Returns the Matplotlib axes, which are `ax` if it is given.
+
+        Parameters
+        ----------
+        groups
+            A group for each variable, or the variables of each group, to colour by.
+        layout
+            What `layout()` of any fit of these variables returned, or any coordinates.
+        labels
+            Whether to name the variables, or the names to write.
+        minimum, maximum
+            Edges weaker than `minimum` are left out. One of `maximum` gets the widest line.
+        """
+        from jaxggm.gaussian import network
+
+        return network.draw(self._fitted, ax, kind, groups, layout, labels, minimum, maximum)
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit(p={len(self.nodes)}, m={len(self.edges)}, n={self.n}, method={self.method!r}, "
+            f"converged={self.converged}, log_likelihood={self.log_likelihood:.3f})"
+        )
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(page_of(self._fitted))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_state(self._fitted.data, self._fitted.estimate)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, Fitted(*from_state(state)))
+
+
+def fitted_of(fit: Fit) -> Fitted:
+    """The record that a fit wraps."""
+    return fit._fitted  # noqa: SLF001

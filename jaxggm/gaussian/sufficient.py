@@ -1,0 +1,185 @@
+"""All that a fit needs of the data: the sample size, the mean and the covariance."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxggm.arrays.moments import host_moments
+from jaxggm.errors import InputError
+from jaxggm.gaussian.saturated import MAX_VARIABLES, SMALL, Saturated
+from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import entries
+from jaxggm.inputs.covariances import read_covariance
+from jaxggm.inputs.observations import CHUNK_CELLS, Observations
+from jaxggm.report.messages import listed
+
+MAX_PRODUCTS = 2e11
+MAX_COPIED_CELLS = 1 << 24
+
+
+@dataclass(frozen=True, eq=False)
+class Sufficient:
+    """Sufficient statistics, which share no memory with the caller's data.
+
+    Attributes
+    ----------
+    s
+        The covariance as a pattern vector of `graph`, before any ridge.
+    saturated
+        The covariance off the pattern too, where it is known and not too large.
+    rows
+        The rows of positive weight, which bound the rank of `S`; `None` if nothing does.
+    dropped
+        The rows left out for their missing values.
+    pairwise
+        Whether entries of `S` come from different sets of rows.
+    """
+
+    graph: Graph
+    n: int | float
+    mean: np.ndarray
+    s: np.ndarray
+    saturated: Saturated
+    rows: int | None = None
+    dropped: int = 0
+    pairwise: bool = False
+
+    def ridged(self, ridge: float) -> np.ndarray:
+        """`s` with its variances multiplied by `1 + ridge`."""
+        p = self.graph.p
+        return np.concatenate([self.s[:p] * (1 + ridge), self.s[p:]]) if ridge else self.s
+
+
+def summarise(data: Observations) -> Sufficient:
+    """Reduce checked observations to their sufficient statistics."""
+    graph, x, weights = data.graph, data.x, data.weights
+    # An overflow is reported below, by name.
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        if data.incomplete:
+            mean, s = _pairwise_moments(graph, x, weights)
+        else:
+            mean, s = host_moments(graph.edges, x, weights)
+    if (huge := np.flatnonzero(~np.isfinite(s[: graph.p]))).size:
+        raise InputError(f"the variance of {listed(graph.nodes, huge)} overflows; rescale the data")
+    s[_constant_columns(x, weights, mean, s[: graph.p])] = 0.0
+    if (apart := np.flatnonzero(np.isnan(s[graph.p :]))).size:
+        raise InputError(
+            f"the neighbours {listed(graph.nodes, graph.edges[apart[0]])} are observed together "
+            f"in fewer than two rows, so they have no covariance; remove that edge"
+        )
+    rows = len(x) if weights is None else int(np.count_nonzero(weights))
+    return Sufficient(
+        graph,
+        data.n,
+        mean,
+        s,
+        _saturated(data, mean, rows),
+        rows=None if data.incomplete else rows,
+        dropped=len(data.kept) - len(x),
+        pairwise=data.incomplete,
+    )
+
+
+def _constant_columns(
+    x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """The mean of equal numbers is rounded, so their computed variance need not be zero."""
+    suspects = np.flatnonzero(np.sqrt(np.abs(variances)) <= 1e-8 * np.abs(mean))
+    low, high = np.full(len(suspects), np.inf), np.full(len(suspects), -np.inf)
+    step = max(1, CHUNK_CELLS // max(1, len(suspects)))
+    for start in range(0, len(x) if len(suspects) else 0, step):
+        block = x[start : start + step][:, suspects].astype(np.float64)
+        if weights is not None:
+            block = block[weights[start : start + step] > 0]
+        low = np.fmin(low, np.fmin.reduce(block, initial=np.inf))
+        high = np.fmax(high, np.fmax.reduce(block, initial=-np.inf))
+    return suspects[low == high]
+
+
+def _saturated(data: Observations, mean: np.ndarray, rows: int) -> Saturated:
+    x, p = data.x, data.graph.p
+    singular = rows <= p
+    if p > MAX_VARIABLES or len(x) * p**2 > MAX_PRODUCTS:
+        return Saturated(None, "singular" if singular else "too large")
+    whole = _pairwise_matrix if data.incomplete else _matrix
+    if p > SMALL and x.size <= MAX_COPIED_CELLS:
+        # A copy takes 1/p of the time of the product, which may never be asked for.
+        source = partial(whole, np.array(x), data.weights, mean.copy())
+        return Saturated(source, "singular" if singular else None)
+    return Saturated(whole(x, data.weights, mean), "singular" if singular else None)
+
+
+def _matrix(x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray) -> np.ndarray:
+    total, step = np.zeros((len(mean), len(mean))), max(1, CHUNK_CELLS // len(mean))
+    for start in range(0, len(x), step):
+        z = x[start : start + step] - mean
+        if weights is not None:
+            z *= np.sqrt(weights[start : start + step, None])
+        total += z.T @ z
+    return total / (len(x) if weights is None else weights.sum())
+
+
+def _pairwise_moments(
+    graph: Graph, x: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    total, count, rows = np.zeros((3, graph.p))
+    step = max(1, CHUNK_CELLS // graph.p)
+    for start in range(0, len(x), step):
+        block = x[start : start + step]
+        w = np.ones(len(block)) if weights is None else weights[start : start + step]
+        total += w @ np.nan_to_num(block)
+        count += w @ ~np.isnan(block)
+        rows += (w > 0) @ (1.0 - np.isnan(block))
+    if (lone := np.flatnonzero(rows < 2)).size:
+        raise InputError(f"{listed(graph.nodes, lone)} has fewer than two values; leave it out")
+    mean = total / count
+    i, j = entries(graph)
+    s = _pairwise(x, weights, mean, len(i), lambda a, b: np.einsum("na,na->a", a[:, i], b[:, j]))
+    return mean, s
+
+
+def _pairwise_matrix(x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray) -> np.ndarray:
+    return _pairwise(x, weights, mean, len(mean), lambda a, b: a.T @ b)
+
+
+def _pairwise(
+    x: np.ndarray,
+    weights: np.ndarray | None,
+    mean: np.ndarray,
+    width: int,
+    product: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Covariances of pairs, each about its own means over the rows that have both values.
+
+    `product(a, b)` sums `a[:, i] * b[:, j]` over the rows, for the pairs that are wanted.
+    A pair that shares fewer than two rows gets NaN.
+    """
+    sums: list = [0.0] * 5
+    step = max(1, CHUNK_CELLS // width)
+    for start in range(0, len(x), step):
+        z = x[start : start + step] - mean
+        seen = 1.0 - np.isnan(z)
+        np.nan_to_num(z, copy=False)
+        w = np.ones((len(z), 1)) if weights is None else weights[start : start + step, None]
+        factors = [
+            (z * w, z),
+            (z * w, seen),
+            (seen * w, z),
+            (seen * w, seen),
+            (seen * (w > 0), seen),
+        ]
+        sums = list(map(operator.add, sums, (product(a, b) for a, b in factors)))
+    cross, left, right, weight, rows = sums
+    weight = np.where(rows < 2, np.nan, weight)
+    return cross / weight - (left / weight) * (right / weight)
+
+
+def of_covariance(covariance: Any, n: int | float, graph: Any) -> Sufficient:
+    """The statistics of `n` rows whose covariance matrix the user gives."""
+    model, s, whole, obstacle = read_covariance(covariance, graph, MAX_VARIABLES)
+    saturated = Saturated(whole) if obstacle is None else Saturated(None, obstacle)
+    return Sufficient(model, n, np.zeros(model.p), s, saturated)

@@ -1,0 +1,1 @@
+"""What users hand over, checked: graph forms, frames, covariances and numbers."""

@@ -1,0 +1,1 @@
+"""Readers of data, matrix and graph files."""

@@ -1,0 +1,217 @@
+"""Files with one edge, clique or margin a line, and the data's names that settle doubts in them."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from itertools import combinations
+
+from jaxggm.errors import InputError
+from jaxggm.inputs.files.cells import MISSING, clean_name, is_integer, is_number
+from jaxggm.inputs.files.sheet import Row, Sheet
+
+_MAX_TITLES = 20
+_USUAL_HEADERS = ({"source", "target"}, {"from", "to"})
+_OTHER_HEADERS = (
+    *({f"{stem}1", f"{stem}2"} for stem in ("node", "vertex", "var", "variable", "v", "x")),
+    {"src", "dst"},
+    {"row", "col"},
+    {"u", "v"},
+    {"i", "j"},
+)
+
+
+class Columns:
+    """The column names of the data. There are none for `inspect`, or for data with no header."""
+
+    def __init__(self, names: Iterable[str] = ()) -> None:
+        self._names = set(names)
+        counts = Counter(name.casefold() for name in self._names)
+        self._folded = {n.casefold(): n for n in self._names if counts[n.casefold()] == 1}
+
+    def __bool__(self) -> bool:
+        return bool(self._names)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._names or name.casefold() in self._folded
+
+    def respell(self, names: Iterable[str], where: str) -> dict[str, str]:
+        """The column for each name that differs from one only in letter case."""
+        names = dict.fromkeys(names)
+        uses = Counter(name.casefold() for name in names)
+        changes = {
+            name: self._folded[name.casefold()]
+            for name in names
+            if name not in self._names and name in self and uses[name.casefold()] == 1
+        }
+        for name, column in list(changes.items())[:1]:
+            more = f", and {len(changes) - 1} more likewise" if len(changes) > 1 else ""
+            warnings.warn(f"{where}: {name!r} is taken as column {column!r}{more}", stacklevel=1)
+        return changes
+
+
+def clean_rows(sheet: Sheet, columns: Columns) -> list[Row]:
+    """The rows of a graph or a matrix, without comments."""
+    rows = []
+    for row in sheet.rows():
+        if row.hashed and clean_name(row.cells[0]) not in columns:
+            continue
+        if "#" in row.cells[1:] and "#" not in columns:
+            row = Row(row.line, row.cells[: row.cells.index("#")])
+        rows.append(row)
+    return rows
+
+
+def read_cliques(sheet: Sheet, rows: list[Row], columns: Columns) -> list[Row]:
+    """Each row cut down to its vertices."""
+    if sheet.separator == " ":
+        rows = [_rejoin(row, columns) for row in rows]
+    rows = [Row(row.line, [clean_name(cell) for cell in row.cells]) for row in rows]
+    header = _find_header(sheet, rows, columns)
+    if header is None:
+        rows = _without_title(sheet, _filled(rows, columns), columns)
+        rows = _without_weights(sheet, rows, columns)
+    else:
+        start, ends = header
+        rows = _under_header(sheet, rows[start], ends, rows[start + 1 :], columns)
+    if not rows:
+        raise InputError(f"{sheet.name} names no variable; list one edge or clique a line")
+    return rows
+
+
+def _rejoin(row: Row, columns: Columns) -> Row:
+    """Join the words of a name that has spaces and no quotes, unless each word is a name."""
+    if not columns or all(cell in columns for cell in row.cells):
+        return row
+    cells, start = [], 0
+    while start < len(row.cells):
+        ends = range(min(start + 8, len(row.cells)), start + 1, -1)
+        end = next((e for e in ends if " ".join(row.cells[start:e]) in columns), start + 1)
+        cells.append(" ".join(row.cells[start:end]))
+        start = end
+    return Row(row.line, cells)
+
+
+def _filled(rows: list[Row], columns: Columns) -> list[Row]:
+    """Drop the empty cells and the NA with which spreadsheets and R pad short rows."""
+    gaps = {gap for gap in MISSING if gap not in columns}
+    rows = [Row(row.line, [cell for cell in row.cells if cell not in gaps]) for row in rows]
+    return [row for row in rows if row.cells]
+
+
+def _without_title(sheet: Sheet, rows: list[Row], columns: Columns) -> list[Row]:
+    """Drop words that name no column, where a blank line parts them from the first edge."""
+    named = (k for k, row in enumerate(rows[:_MAX_TITLES]) if any(c in columns for c in row.cells))
+    start = next(named, 0)
+    if start == 0 or rows[start].line == rows[start - 1].line + 1:
+        return rows
+    title = " ".join(rows[0].cells)[:60]
+    warnings.warn(f"{sheet.at(rows[0].line)}: {title!r} is skipped as a title", stacklevel=1)
+    return rows[start:]
+
+
+def _find_header(sheet: Sheet, rows: list[Row], columns: Columns) -> tuple[int, list[int]] | None:
+    """The row that is a header, and which of its cells head vertices."""
+    for start, row in enumerate(rows[:_MAX_TITLES]):
+        titles = [re.sub("[ _.]", "", cell.lower()) for cell in row.cells]
+        names = [cell for cell in row.cells if cell]
+        variables = bool(columns) and all(name in columns for name in names)
+        # R and pandas leave the corner over their row names empty.
+        counted = titles[0] == "" and _is_counted(rows[start + 1 :])
+        for pair in (*_USUAL_HEADERS, *_OTHER_HEADERS):
+            if not pair <= set(titles) or (counted and len(names) > 2 and pair in _OTHER_HEADERS):
+                continue
+            ends = sorted(map(titles.index, pair))
+            if variables and not counted:
+                if pair in _USUAL_HEADERS or any('"V1"' in line for line in _first_line(sheet)):
+                    warnings.warn(
+                        f"{sheet.at(row.line)} names columns of the data, so it is read as an "
+                        "edge. If it is a header, delete it.",
+                        stacklevel=1,
+                    )
+            elif counted or pair in _USUAL_HEADERS or _is_unlike_rest(rows, start, ends, columns):
+                return start, ends
+        if counted and len(names) > 1:
+            return start, list(range(1, len(titles)))
+        if variables or all(map(is_number, names)):
+            return None
+    return None
+
+
+def _first_line(sheet: Sheet) -> list[str]:
+    return [] if sheet.separator is None else [next(sheet.lines())]
+
+
+def _is_counted(rows: list[Row]) -> bool:
+    """Whether the first cells are row numbers."""
+    labels = [row.cells[0] for row in rows]
+    return bool(labels) and all(map(is_integer, labels)) and len(set(labels)) == len(labels)
+
+
+def _is_unlike_rest(rows: list[Row], start: int, ends: list[int], columns: Columns) -> bool:
+    """Whether a row such as "v1 v2" is a header, and not the first edge."""
+    titles = {rows[start].cells[end] for end in ends}
+    if columns:
+        return not any(title in columns for title in titles)
+    rest = {cell for row in rows[start + 1 :] for cell in row.cells}
+    stems = {title.rstrip("12") for title in titles}
+    alike = any(len(cell) == 1 and cell.isalpha() for cell in rest) and len(min(titles)) == 1
+    return bool(rest) and not alike and stems.isdisjoint(cell.rstrip("0123456789") for cell in rest)
+
+
+def _under_header(
+    sheet: Sheet, header: Row, ends: list[int], rows: list[Row], columns: Columns
+) -> list[Row]:
+    width = len(header.cells)
+    shifted = all(len(row.cells) == width + 1 for row in rows) and _is_counted(rows)
+    if shifted and [row.cells[0] for row in rows] == [str(k + 1) for k in range(len(rows))]:
+        rows = [Row(row.line, row.cells[1:]) for row in rows]
+    if ends == [0, 1] and not any(header.cells[2:]):
+        return _without_weights(sheet, _filled(rows, columns), columns)
+    titles = [cell.lower() for cell in header.cells]
+    for row in rows:
+        if any(row.cells[width:]):
+            raise InputError(
+                f"{sheet.at(row.line)} has more cells than the header on line {header.line}. "
+                "Put quotes around a name that holds the separator."
+            )
+    if "weight" in titles:
+        _warn_of_zero(sheet, rows, titles.index("weight"))
+    rows = [Row(row.line, [row.cells[end] for end in ends if end < len(row.cells)]) for row in rows]
+    return _filled(rows, columns)
+
+
+def _without_weights(sheet: Sheet, rows: list[Row], columns: Columns) -> list[Row]:
+    """Drop the weights, or networkx's attributes, that follow the two ends of each edge."""
+    cut = [row for row in rows if len(row.cells) > 2 and row.cells[2] not in columns]
+    if not cut:
+        return rows
+    thirds = [row.cells[2] for row in cut]
+    if all(third.startswith("{") for third in thirds):
+        return [Row(row.line, row.cells[:2]) for row in rows]
+    extras = {cell for row in rows for cell in row.cells[2:]}
+    if not all(map(is_number, extras)):
+        return rows
+    ends = {cell for row in rows for cell in row.cells[:2]}
+    if any(map(is_integer, ends)) and all(map(is_integer, extras)):
+        for row in cut:
+            if len(row.cells) == 3 and any(a == b for a, b in combinations(row.cells, 2)):
+                raise InputError(
+                    f"{sheet.at(row.line)}: {row.cells[2]!r} can be a weight or a third vertex. "
+                    "Add the header source,target,weight, or name each vertex of a clique once."
+                )
+        return rows
+    if any(extra in columns for extra in extras) or any(
+        is_number(end) and not is_integer(end) and end not in columns for end in ends
+    ):
+        return rows
+    _warn_of_zero(sheet, rows, 2)
+    return [Row(row.line, row.cells[:2]) for row in rows]
+
+
+def _warn_of_zero(sheet: Sheet, rows: list[Row], place: int) -> None:
+    for row in rows:
+        if place < len(row.cells) and re.fullmatch(r"-?0([.,]0*)?", row.cells[place]):
+            message = "is an edge although its weight is 0; delete the line if it is none"
+            warnings.warn(f"{sheet.at(row.line)} {message}", stacklevel=1)
+            return

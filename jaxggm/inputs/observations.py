@@ -1,0 +1,169 @@
+"""Observations matched to a graph: checked cells, weights and the treatment of missing values."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxggm.errors import InputError
+from jaxggm.graph.model import Graph
+from jaxggm.inputs.frames import as_table, is_instance, real_array
+from jaxggm.inputs.graph_forms import match_columns
+from jaxggm.report.messages import check_choice, listed, warn
+
+CHUNK_CELLS = 1 << 22
+
+
+class Observations(NamedTuple):
+    """The columns of the model, in the order of `graph.nodes`.
+
+    `x` is `(n, p)` of any real dtype. It may be the caller's own array or memory map, so it is
+    never written to. It is finite unless `incomplete`, which says that `missing="pairwise"` left
+    NaN in it. `weights` is `(n,)` float64 or `None`. `kept` has a boolean for each original row.
+    """
+
+    graph: Graph
+    x: np.ndarray
+    weights: np.ndarray | None
+    kept: np.ndarray
+    incomplete: bool = False
+
+    @property
+    def n(self) -> int | float:
+        """The sample size: the number of rows, or the sum of their weights."""
+        total = float(len(self.x) if self.weights is None else self.weights.sum())
+        return int(total) if total.is_integer() else total
+
+
+def observations(
+    data: Any, graph: Any, *, weights: Any = None, missing: str = "drop"
+) -> Observations:
+    """Match `data` to `graph` and check it. With `graph=None`, every column and no edge."""
+    check_choice("missing", missing, ("drop", "pairwise", "raise"))
+    table = as_table(data)
+    model, positions = match_table(graph, table.labels, table.width)
+    x = table.take(positions)
+    if len(x) == 0:
+        raise InputError("data has no rows")
+    _warn_of_covariance(x, positions, table.width)
+    if weights is not None:
+        weights = _checked_weights(weights, data, len(x))
+    absent = _missing_in_rows(x, model, missing)
+    kept = absent < model.p if missing == "pairwise" else absent == 0
+    if not kept.all():
+        x, weights = x[kept], None if weights is None else weights[kept]
+    if weights is not None:
+        _check_total(float(weights.sum()))
+    return Observations(model, x, weights, kept, bool(absent[kept].any()))
+
+
+def match_table(
+    graph: Any, labels: Sequence[Hashable] | None, width: int
+) -> tuple[Graph, np.ndarray]:
+    """The graph over a table's variables, and the column of each."""
+    if width == 0:
+        raise InputError("data has no columns")
+    if graph is None:
+        nodes = range(width) if labels is None else tuple(labels)
+        model, positions = Graph(nodes, np.empty((0, 2), np.int64)), np.arange(width)
+    else:
+        model, positions = match_columns(graph, width if labels is None else labels)
+    if model.p == 0:
+        raise InputError("the graph has no vertices; list each variable, alone if it has no edge")
+    if labels is not None and len(set(labels)) < len(labels):
+        counts = Counter(labels)
+        for label in model.nodes:
+            if counts[label] > 1:
+                raise InputError(f"{counts[label]} columns are named {label!r}; rename or drop one")
+    return model, np.asarray(positions)
+
+
+def _blocks(x: np.ndarray) -> Iterator[tuple[slice, slice]]:
+    """Cut `x` into pieces of bounded size, along the axis that keeps each contiguous."""
+    axis = int(abs(x.strides[1]) > abs(x.strides[0]))
+    step = max(1, CHUNK_CELLS // max(1, x.shape[1 - axis]))
+    whole = slice(0, None)
+    for start in range(0, x.shape[axis], step):
+        part = slice(start, start + step)
+        yield (whole, part) if axis else (part, whole)
+
+
+def _missing_in_rows(x: np.ndarray, graph: Graph, missing: str) -> np.ndarray:
+    """Count each row's missing cells, and report them. An infinity is never taken for one."""
+    in_row, in_column = np.zeros(len(x), np.int64), np.zeros(graph.p, np.int64)
+    for rows, columns in _blocks(x) if x.dtype.kind == "f" else ():
+        block = x[rows, columns]
+        if np.isfinite(block).all():
+            continue
+        refused = np.argwhere(~np.isfinite(block) if missing == "raise" else np.isinf(block))
+        if len(refused):
+            row, column = refused[0] + (rows.start, columns.start)
+            raise InputError(_refused_cell(x[row, column], graph.nodes[column], row))
+        absent = np.isnan(block)
+        in_row[rows] += absent.sum(1)
+        in_column[columns] += absent.sum(0)
+    if (empty := np.flatnonzero(in_column == len(x))).size:
+        raise InputError(f"every value of {listed(graph.nodes, empty)} is missing; leave it out")
+    if missing == "drop" and (count := np.count_nonzero(in_row)):
+        worst = listed(graph.nodes, np.argsort(-in_column)[: np.count_nonzero(in_column)], 3)
+        if count == len(x):
+            raise InputError(
+                f"every row has a missing value (in {worst}); "
+                f'use missing="pairwise", or leave those variables out'
+            )
+        warn(f"dropped {count} of {len(x)} rows that have missing values in {worst}")
+    return in_row
+
+
+def _refused_cell(value: float, label: Any, row: int) -> str:
+    place = f"in column {label!r} at row {row} (counted from 0)"
+    if np.isnan(value):
+        return f"a value is missing {place}; fill it in, or drop the row"
+    return f"data has an infinite value ({value}) {place}; correct it, or make it NaN if missing"
+
+
+def _checked_weights(weights: Any, data: Any, count: int) -> np.ndarray:
+    values = np.array(real_array(weights, "weights"), dtype=np.float64)
+    if values.shape != (count,):
+        raise InputError(
+            f"weights must have one value for each of the {count} rows, not shape {values.shape}"
+        )
+    if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
+        raise InputError(
+            f"weights must be finite and not negative, but row {bad[0]} has {values[bad[0]]}"
+        )
+    if (
+        is_instance(weights, "pandas", "Series")
+        and is_instance(data, "pandas", "DataFrame")
+        and not weights.index.equals(data.index)
+        and weights.index.isin(data.index).all()
+    ):
+        raise InputError(
+            "weights has the row labels of data in another order; pass weights.loc[data.index] "
+            "to match by label, or weights.to_numpy() to match by position"
+        )
+    return values
+
+
+def _check_total(total: float) -> None:
+    if not 0 < total < np.inf:
+        raise InputError(f"the weights of the rows in use sum to {total:g}; they are frequencies")
+    if total < 1 + 1e-6:
+        warn(
+            f"weights are frequencies, so the sample size is their sum, {total:.3g}; "
+            f"rescale them before reading any test, criterion or standard error"
+        )
+
+
+def _warn_of_covariance(x: np.ndarray, positions: np.ndarray, width: int) -> None:
+    # A matrix read from a file may have one more column, at the front, for the row names.
+    extra = width - len(x)
+    if extra not in (0, 1) or len(positions) < 2 or positions.min() < extra:
+        return
+    corner = np.asarray(x[positions[:64] - extra, :64], dtype=np.float64)
+    if (np.diagonal(corner) > 0).all() and np.allclose(corner, corner.T, rtol=1e-6, atol=0):
+        warn(
+            "data is square and symmetric, like a covariance matrix, but its rows are taken as "
+            "observations; for a covariance matrix use fit_covariance(covariance, n, graph)"
+        )

@@ -1,0 +1,1 @@
+"""The fitting algorithms. One file is one method, and `registry` lists them."""

@@ -1,0 +1,1 @@
+"""Text, HTML, warnings, progress and plots, from plain values."""

@@ -1,1 +1,0 @@
-"""The Arrays layer: plans, one fitting method a file, `solve` and its derivatives."""

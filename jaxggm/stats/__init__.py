@@ -1,1 +1,0 @@
-"""The Statistics layer: checked input, results, inference, search and pictures."""
