@@ -73,7 +73,7 @@ def fit(source: str, method: str = "auto") -> dict:
     import jaxggm
     from bench import baselines, workloads
 
-    w, plan, precision = workloads.Workload(fitted.edges, x), fitted._plan, fitted.precision
+    w, plan, precision = workloads.Workload(fitted.edges, x), fitted.plan, fitted.precision
     with jax.enable_x64():
         s = jaxggm.moments(plan, x)
         warm = best(lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL)))

@@ -11,10 +11,10 @@ import pytest
 from gaussian_cases import NAMES, covariance, dense_fit, frame, ring, rows
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxggm.stats import bootstrap as driver
 
 import jaxggm
 from jaxggm.arrays import batches
+from jaxggm.gaussian.resampling import bootstrap as driver
 from jaxggm.gaussian.resampling import bootstrap_result, schemes
 
 X, RING = rows(), ring(5)
