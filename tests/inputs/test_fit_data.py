@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from gaussian_cases import NAMES, assert_is_the_estimate, covariance, frame, mask, ring, rows
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxggm.stats import data as data_module
 
 import jaxggm
 from jaxggm.gaussian import sufficient
+from jaxggm.inputs import observations as data_module
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 WHOLE = np.round(8 * rows())
