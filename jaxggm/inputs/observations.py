@@ -13,14 +13,16 @@ from jaxggm.inputs.graph_forms import match_columns
 from jaxggm.report.messages import check_choice, listed, warn
 
 CHUNK_CELLS = 1 << 22
+KEEPING = ("ml", "pairwise")
 
 
 class Observations(NamedTuple):
     """The columns of the model, in the order of `graph.nodes`.
 
     `x` is `(n, p)` of any real dtype. It may be the caller's own array or memory map, so it is
-    never written to. It is finite unless `incomplete`, which says that `missing="pairwise"` left
-    NaN in it. `weights` is `(n,)` float64 or `None`. `kept` has a boolean for each original row.
+    never written to. It is finite unless `incomplete`, which says that a choice of `missing` that
+    keeps incomplete rows left NaN in it. `weights` is `(n,)` float64 or `None`. `kept` has a
+    boolean for each original row.
     """
 
     graph: Graph
@@ -28,6 +30,7 @@ class Observations(NamedTuple):
     weights: np.ndarray | None
     kept: np.ndarray
     incomplete: bool = False
+    missing: str = "drop"
 
     @property
     def n(self) -> int | float:
@@ -37,10 +40,21 @@ class Observations(NamedTuple):
 
 
 def observations(
-    data: Any, graph: Any, *, weights: Any = None, missing: str = "drop"
+    data: Any,
+    graph: Any,
+    *,
+    weights: Any = None,
+    missing: str = "drop",
+    choices: Sequence[str] = ("drop", "pairwise", "raise"),
 ) -> Observations:
-    """Match `data` to `graph` and check it. With `graph=None`, every column and no edge."""
-    check_choice("missing", missing, ("drop", "pairwise", "raise"))
+    """Match `data` to `graph` and check it. With `graph=None`, every column and no edge.
+
+    `choices` are the values of `missing` that the public function takes, and the only ones that
+    an error advises. They are `()` if it has no such argument. `"ml"` and `"pairwise"` keep every
+    row that has a value.
+    """
+    if choices:
+        check_choice("missing", missing, choices)
     table = as_table(data)
     model, positions = match_table(graph, table.labels, table.width)
     x = table.take(positions)
@@ -49,13 +63,13 @@ def observations(
     _warn_of_covariance(x, positions, table.width)
     if weights is not None:
         weights = _checked_weights(weights, data, len(x))
-    absent = _missing_in_rows(x, model, missing)
-    kept = absent < model.p if missing == "pairwise" else absent == 0
+    absent = _missing_in_rows(x, model, missing, choices)
+    kept = absent < model.p if missing in KEEPING else absent == 0
     if not kept.all():
         x, weights = x[kept], None if weights is None else weights[kept]
     if weights is not None:
         _check_total(float(weights.sum()))
-    return Observations(model, x, weights, kept, bool(absent[kept].any()))
+    return Observations(model, x, weights, kept, bool(absent[kept].any()), missing)
 
 
 def match_table(
@@ -89,7 +103,9 @@ def _blocks(x: np.ndarray) -> Iterator[tuple[slice, slice]]:
         yield (whole, part) if axis else (part, whole)
 
 
-def _missing_in_rows(x: np.ndarray, graph: Graph, missing: str) -> np.ndarray:
+def _missing_in_rows(
+    x: np.ndarray, graph: Graph, missing: str, choices: Sequence[str]
+) -> np.ndarray:
     """Count each row's missing cells, and report them. An infinity is never taken for one."""
     in_row, in_column = np.zeros(len(x), np.int64), np.zeros(graph.p, np.int64)
     for rows, columns in _blocks(x) if x.dtype.kind == "f" else ():
@@ -108,9 +124,10 @@ def _missing_in_rows(x: np.ndarray, graph: Graph, missing: str) -> np.ndarray:
     if missing == "drop" and (count := np.count_nonzero(in_row)):
         worst = listed(graph.nodes, np.argsort(-in_column)[: np.count_nonzero(in_column)], 3)
         if count == len(x):
+            ways = " or ".join(f'missing="{way}"' for way in KEEPING if way in choices)
             raise InputError(
                 f"every row has a missing value (in {worst}); "
-                f'use missing="pairwise", or leave those variables out'
+                f"{f'use {ways}' if ways else 'fill them in'}, or leave those variables out"
             )
         warn(f"dropped {count} of {len(x)} rows that have missing values in {worst}")
     return in_row
