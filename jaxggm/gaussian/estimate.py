@@ -10,11 +10,16 @@ from jaxggm.gaussian.sufficient import Sufficient
 from jaxggm.graph.model import Graph
 
 # Every later release must read every earlier version, so a change of meaning needs a new number.
-VERSION = 1
+VERSION = 2
 
 
 class Estimate(NamedTuple):
-    """The fitted precision `k` as a pattern vector, and how it was reached."""
+    """The fitted precision `k` as a pattern vector, and how it was reached.
+
+    A search fills the last four, with built-in values and arrays only. `path` holds the columns of
+    `Fit.path`, and `search` what it takes to repeat the search, with a `"note"` for the summary.
+    A lasso that was refitted has a `penalty`, but is not `penalised`.
+    """
 
     k: np.ndarray
     log_det: float
@@ -24,6 +29,10 @@ class Estimate(NamedTuple):
     residual: float
     tol: float
     ridge: float
+    penalty: float | None = None
+    path: dict[str, np.ndarray] | None = None
+    search: dict[str, Any] | None = None
+    penalised: bool = False
 
 
 def to_state(data: Sufficient, estimate: Estimate) -> dict[str, Any]:
@@ -41,6 +50,8 @@ def to_state(data: Sufficient, estimate: Estimate) -> dict[str, Any]:
         "rows": data.rows,
         "dropped": data.dropped,
         "pairwise": data.pairwise,
+        "missing": data.missing,
+        "weighted": data.weighted,
         **estimate._asdict(),
     }
 
@@ -48,6 +59,8 @@ def to_state(data: Sufficient, estimate: Estimate) -> dict[str, Any]:
 def from_state(state: dict[str, Any]) -> tuple[Sufficient, Estimate]:
     """Read what `to_state` of this or any earlier release wrote."""
     check_version(state, VERSION, "fit")
+    if state["version"] == 1:
+        state = _from_format_1(state)
     data = Sufficient(
         graph_from_state(state),
         state["n"],
@@ -57,8 +70,20 @@ def from_state(state: dict[str, Any]) -> tuple[Sufficient, Estimate]:
         state["rows"],
         state["dropped"],
         state["pairwise"],
+        state["missing"],
+        state["weighted"],
     )
     return data, Estimate(*(state[name] for name in Estimate._fields))
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew no searches. It shows weights only where their sum is not the count of rows."""
+    return {
+        **state,
+        **Estimate._field_defaults,
+        "missing": "pairwise" if state["pairwise"] else "drop",
+        "weighted": state["rows"] is not None and state["rows"] != state["n"],
+    }
 
 
 def graph_to_state(graph: Graph) -> dict[str, Any]:

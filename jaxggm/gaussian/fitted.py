@@ -71,6 +71,6 @@ class Fitted:
     def p_value(self) -> float | None:
         """The chi-square tail of `deviance`, where the estimate is that of maximum likelihood."""
         deviance, df = self.deviance, self.df
-        if deviance is None or df is None or self.estimate.ridge:
+        if deviance is None or df is None or self.estimate.ridge or self.estimate.penalised:
             return None
         return float(chi_square_tail(deviance, df))

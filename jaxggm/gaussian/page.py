@@ -66,6 +66,13 @@ def _notes(fit: Fitted) -> list[str]:
             f"Fitted with ridge={fit.estimate.ridge:g}: this is not the maximum-likelihood "
             f"estimate, and its deviance is not chi-square."
         )
+    if fit.estimate.penalised:
+        notes.append(
+            f"Fitted with penalty={fit.estimate.penalty:.4g}: this is not the maximum-likelihood "
+            f"estimate, so it has no p-values. lasso(..., refit=True) gives that estimate."
+        )
+    if fit.estimate.search and fit.estimate.search.get("note"):
+        notes.append(fit.estimate.search["note"])
     if fit.data.pairwise:
         notes.append(
             "Covariances are pairwise, and incomplete rows count in full: "

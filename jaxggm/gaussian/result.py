@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """A fitted Gaussian graphical model, as `fit`, `fit_covariance` and `select` return it.
+    """A fitted Gaussian graphical model, as `fit`, `fit_covariance`, `select` and `lasso` return it.
 
     A pickle of it holds no rows of data, and opens in every later release.
 
@@ -77,6 +77,20 @@ class Fit:
     def precision_vector(self) -> np.ndarray:
         """`K` as a float64 pattern vector of `plan`."""
         return self._fitted.k.copy()
+
+    @property
+    def penalty(self) -> float | None:
+        """The penalty of `lasso`, on the scale of correlations; `None` on other fits."""
+        return self._fitted.estimate.penalty
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """What `lasso` tried: `penalty, edges, log_likelihood, criterion`; `None` on other fits."""
+        if self._fitted.estimate.path is None:
+            return None
+        import pandas as pd
+
+        return pd.DataFrame(self._fitted.estimate.path, copy=True)
 
     @cached_property
     def precision(self) -> csr_array:
@@ -132,7 +146,7 @@ class Fit:
 
     @property
     def p_value(self) -> float | None:
-        """The chi-square tail of `deviance`; `None` with it, and under a ridge."""
+        """The chi-square tail of `deviance`; `None` with it, and under a ridge or a penalty."""
         return self._fitted.p_value
 
     def edge_table(self, standard_errors: bool = False, *, edges: Any = None) -> pd.DataFrame:

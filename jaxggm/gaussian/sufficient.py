@@ -37,6 +37,10 @@ class Sufficient:
         The rows left out for their missing values.
     pairwise
         Whether entries of `S` come from different sets of rows.
+    missing
+        The choice of `missing` that was asked for, whether or not any value was missing.
+    weighted
+        Whether the rows had weights.
     """
 
     graph: Graph
@@ -47,6 +51,8 @@ class Sufficient:
     rows: int | None = None
     dropped: int = 0
     pairwise: bool = False
+    missing: str = "drop"
+    weighted: bool = False
 
     def ridged(self, ridge: float) -> np.ndarray:
         """`s` with its variances multiplied by `1 + ridge`."""
@@ -81,6 +87,8 @@ def summarise(data: Observations) -> Sufficient:
         rows=None if data.incomplete else rows,
         dropped=len(data.kept) - len(x),
         pairwise=data.incomplete,
+        missing=data.missing,
+        weighted=weights is not None,
     )
 
 

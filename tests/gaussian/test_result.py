@@ -15,6 +15,8 @@ from scipy import sparse, stats
 
 import jaxggm
 from jaxggm.gaussian import estimate, sufficient
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.result import fitted_of
 from jaxggm.report import progress
 
 
@@ -118,6 +120,50 @@ def test_a_pickle_of_format_1_opens():
     fresh = jaxggm.fit_covariance(HASTIE, 100, ring(4))
     for add in False, True:
         np.testing.assert_allclose(fit.test_edges(add).statistic, fresh.test_edges(add).statistic)
+
+
+def test_a_pickle_of_format_1_opens_whole():
+    class Stored:
+        def __setstate__(self, state):
+            self.state = state
+
+    class Plain(pickle.Unpickler):
+        def find_class(self, module, name):
+            return Stored if name == "Fit" else super().find_class(module, name)
+
+    stored = Path(__file__).with_name("fit-format-1.pickle").read_bytes()
+    old, fit = Plain(io.BytesIO(stored)).load().state, pickle.loads(stored)
+    new = fit.__getstate__()
+    assert (old.pop("version"), new["version"]) == (1, 2)
+    np.testing.assert_equal({name: new[name] for name in old}, old)
+    assert (fit.penalty, fit.path, new["missing"], new["weighted"]) == (None, None, "drop", False)
+
+
+def test_a_pickle_keeps_how_the_rows_were_used():
+    fit = jaxggm.fit(frame(), ring(NAMES), weights=np.ones(60), missing="raise")
+    data = fitted_of(pickle.loads(pickle.dumps(fit))).data
+    assert (data.missing, data.weighted) == ("raise", True)
+
+
+def test_a_penalised_fit_keeps_its_search_and_gives_no_p_values(fit):
+    path = {"penalty": np.array([0.2, 0.1]), "edges": np.array([2, 5])}
+    found = fitted_of(fit).estimate._replace(penalty=0.1, path=path, search={"note": "By EBIC."})
+    refitted, penalised = (
+        pickle.loads(pickle.dumps(jaxggm.Fit(Fitted(fitted_of(fit).data, each))))
+        for each in (found, found._replace(penalised=True))
+    )
+    assert (refitted.penalty, refitted.path.edges.tolist()) == (0.1, [2, 5])
+    assert (refitted.p_value, penalised.p_value) == (fit.p_value, None)
+    assert "By EBIC." in refitted.summary()
+    assert "penalty=0.1" in penalised.summary()
+    assert "penalty=0.1" not in refitted.summary()
+    for read in (
+        lambda: penalised.edge_table(True),
+        penalised.test_edges,
+        lambda: refitted.compare(penalised),
+    ):
+        with pytest.warns(UserWarning, match="penalised fit has no"):
+            assert np.isnan(read().p_value).all()
 
 
 def test_a_pickle_from_a_newer_release_is_refused(fit, monkeypatch):

@@ -31,8 +31,8 @@ def standard_errors(fit: Fitted, chosen: np.ndarray | None) -> np.ndarray:
     graph, scale = fit.graph, scales(fit.graph, fit.s)
     places = graph.p + (np.arange(graph.m) if chosen is None else chosen)
     k = fit.k * scale
-    if len(places) == 0:
-        return np.empty(0)
+    if len(places) == 0 or fit.estimate.penalised:
+        return np.full(len(places), np.nan)
     if len(k) <= MAX_DENSE_PARAMETERS:
         variances = _by_inversion(graph, k)[places]
     elif chosen is not None:

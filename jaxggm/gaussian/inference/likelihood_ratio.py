@@ -31,6 +31,11 @@ def warn_if_inexact(fit: Fitted, what: str) -> None:
         warn(f"the fit has not converged, so its {what} are unreliable", ConvergenceWarning)
     if fit.estimate.ridge:
         warn(f"these {what} take the covariance with its ridge for that of the data")
+    if fit.estimate.penalised:
+        warn(
+            f"a penalised fit has no {what} or p-values, so they are NaN; use lasso(..., "
+            f"refit=True) for the maximum-likelihood fit of its graph, or bootstrap"
+        )
     if fit.data.pairwise:
         warn(f"these {what} count incomplete rows in full, so they overstate the evidence")
 
@@ -53,15 +58,21 @@ def compare(fit: Fitted, other: Fitted) -> Comparison:
             f"the fits are of different data (n = {fit.n} and {other.n}, covariances up to "
             f"{gap.max():.1g} apart); fit both to the same rows, weights and ridge"
         )
+    df = large.graph.m - small.graph.m
+    if small.estimate.penalised or large.estimate.penalised:
+        warn_if_inexact(small if small.estimate.penalised else large, "tests")
+        return Comparison(np.nan, df, np.nan)
     warn_if_inexact(small if large.estimate.converged else large, "tests")
     gain = large.log_likelihood_of(large.s) - small.log_likelihood_of(small.s)
-    statistic, df = max(2 * fit.n * gain, 0.0), large.graph.m - small.graph.m
+    statistic = max(2 * fit.n * gain, 0.0)
     return Comparison(statistic, df, float(chi_square_tail(statistic, df)))
 
 
 def edge_statistics(fit: Fitted, pairs: np.ndarray, add: bool) -> np.ndarray:
     """Twice the gap in log-likelihood that adding, or deleting, each pair makes."""
     graph, values = fit.graph, np.full(len(pairs), np.nan)
+    if fit.estimate.penalised:
+        return values
     # On the scale of correlations, the gaps are free of the rounding of large constants.
     scale = scales(graph, fit.s)
     k, current = fit.k * scale, fit.log_likelihood_of(fit.s) + np.log(scale[: graph.p]).sum() / 2
