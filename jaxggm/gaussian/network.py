@@ -1,10 +1,71 @@
 """A fit as a weighted network."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.graph import patterns
-from jaxggm.report.messages import check_choice
+from jaxggm.graph.model import Graph
+from jaxggm.report.messages import check_choice, warn
+from jaxggm.report.progress import progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MEASURES = ("strength", "expected_influence", "closeness", "betweenness", "predictability")
+
+# The vertices and edges that the search for shortest paths may visit: a few minutes' work.
+MOST_PATH_WORK = 2 * 10**9
+
+
+def centralities(graph: Graph, weights: np.ndarray, inflation: np.ndarray) -> dict[str, np.ndarray]:
+    """Each of `MEASURES`, `(..., p)`, for one network or a batch.
+
+    `weights`, `(..., m)`, are the partial correlations, and `inflation`, `(..., p)`, is
+    `K_ii W_ii`. Where the paths would take too long, their measures are NaN, with a warning.
+    """
+    from jaxggm.graph import centrality
+
+    strength = centrality.vertex_sums(graph, np.abs(weights))
+    count = strength.size // graph.p
+    if count * centrality.path_work(graph) <= MOST_PATH_WORK:
+        with progress(strength.size, "searches") as bar:
+            closeness, betweenness = centrality.path_measures(graph, weights, bar.update)
+    else:
+        networks = "a network" if count == 1 else f"{count:,} networks"
+        warn(
+            f"closeness and betweenness are NaN: all the shortest paths in {networks} of "
+            f"{graph.p:,} variables and {graph.m:,} edges would take too long to find. "
+            + (
+                "networkx.betweenness_centrality estimates them from a sample of k sources."
+                if count == 1
+                else "Fewer resamples may be within reach."
+            )
+        )
+        closeness, betweenness = np.full((2, *strength.shape), np.nan)
+    influence = centrality.vertex_sums(graph, weights)
+    # Rounding must not make an isolated variable worse than unpredictable.
+    predictability = np.maximum(1 - 1 / inflation, 0)
+    values = strength, influence, closeness, betweenness, predictability
+    return dict(zip(MEASURES, values, strict=True))
+
+
+def centrality_table(fit: Fitted) -> pd.DataFrame:
+    """The table of `Fit.centrality`."""
+    p = fit.graph.p
+    # A fit reproduces the variances, with or without a penalty, so W_ii needs no inverse.
+    return _by_node(fit, centralities(fit.graph, _weights(fit), fit.k[:p] * fit.s[:p]))
+
+
+def layout_table(fit: Fitted) -> pd.DataFrame:
+    """The table of `Fit.layout`."""
+    from jaxggm.report.positions import network_layout
+
+    x, y = network_layout(fit.graph.p, fit.graph.edges, _weights(fit)).T
+    return _by_node(fit, {"x": x, "y": y})
 
 
 def draw(fit: Fitted, ax: Any, kind: str, *style: Any) -> Any:
@@ -14,5 +75,14 @@ def draw(fit: Fitted, ax: Any, kind: str, *style: Any) -> Any:
     check_choice("kind", kind, ("network", "tree"))
     if kind == "tree":
         return plots.draw_junction_tree(fit.graph, ax=ax)
-    values = patterns.partial_correlations(fit.graph, fit.k)
-    return plots.draw_network(fit.nodes, fit.graph.edges, values, ax=ax)
+    return plots.draw_network(fit.nodes, fit.graph.edges, _weights(fit), ax=ax)
+
+
+def _weights(fit: Fitted) -> np.ndarray:
+    return patterns.partial_correlations(fit.graph, fit.k)
+
+
+def _by_node(fit: Fitted, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame(columns, index=pd.Index(fit.nodes, name="node", tupleize_cols=False))

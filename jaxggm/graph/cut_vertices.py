@@ -9,6 +9,7 @@ import numpy as np
 from jaxggm.graph import forest
 from jaxggm.graph.elimination import components, inverse
 from jaxggm.graph.model import Graph
+from jaxggm.graph.sparse import adjacency
 
 
 def by_blocks(graph: Graph, order: np.ndarray) -> np.ndarray | None:
@@ -28,7 +29,6 @@ def by_blocks(graph: Graph, order: np.ndarray) -> np.ndarray | None:
 
 def _breadth_first_forest(graph: Graph, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each vertex's parent and time of visit, from the vertex of highest rank in its component."""
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order
 
     p = graph.p
@@ -38,8 +38,7 @@ def _breadth_first_forest(graph: Graph, rank: np.ndarray) -> tuple[np.ndarray, n
     roots = np.flatnonzero(rank == highest[component])
     # One search serves all the components, from an extra vertex joined to their roots.
     i, j = np.concatenate([graph.edges.T, [roots, np.full(count, p)]], axis=1)
-    matrix = csr_array((np.ones(len(i)), (i, j)), shape=(p + 1, p + 1))
-    visited, parent = breadth_first_order(matrix, p, directed=False)
+    visited, parent = breadth_first_order(adjacency(p + 1, i, j), p, directed=False)
     return np.where(parent == p, -1, parent)[:p].astype(np.int64), inverse(visited[1:])
 
 

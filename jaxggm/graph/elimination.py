@@ -11,6 +11,7 @@ import numpy as np
 from jaxggm.graph import forest
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged, ranges, run_starts
+from jaxggm.graph.sparse import adjacency
 
 # Up to this many edges a plain loop takes less time than SciPy's calls, let alone its import.
 _LOOP_EDGES = 4000
@@ -101,10 +102,9 @@ def inverse(permutation: np.ndarray) -> np.ndarray:
 
 def components(p: int, i: np.ndarray, j: np.ndarray) -> tuple[int, np.ndarray]:
     """The number of connected components of the edges `(i, j)`, and that of each vertex."""
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    return connected_components(csr_array((np.ones(len(i)), (i, j)), shape=(p, p)), directed=False)
+    return connected_components(adjacency(p, i, j), directed=False)
 
 
 def elimination_tree(graph: Graph) -> np.ndarray:
@@ -131,14 +131,13 @@ def _tree_by_halving(graph: Graph) -> np.ndarray:
     The last vertex of a component of the lower half is the child of the first vertex that the
     component reaches in the upper half, and that vertex inherits its other crossing edges.
     """
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import minimum_spanning_tree
 
     p = graph.p
     low, high = graph.edges.T
     if graph.m > p:
         # The tree depends only on the components of each prefix of the vertices; these keep them.
-        spanning = minimum_spanning_tree(csr_array((high.astype(float), (low, high)), (p, p)))
+        spanning = minimum_spanning_tree(adjacency(p, low, high, high))
         low, high = np.sort(spanning.tocoo().coords, axis=0)
     low, high = low.astype(np.int32), high.astype(np.int32)
     vertices = np.arange(p, dtype=np.int32)

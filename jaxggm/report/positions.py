@@ -9,15 +9,27 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
+from jaxggm.graph.sparse import adjacency
+
 _PIVOTS = 30
 # Majorization holds matrices of all pairs, and is given a fixed amount of work.
 _MAX_STRESS_VERTICES = 2500
 _STRESS_WORK = 1e8
 
 
+def network_layout(p: int, edges: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(p, 2) positions at which vertices that are strongly joined lie close."""
+    strength = np.abs(weights)
+    rank = np.searchsorted(np.sort(strength), strength) / max(len(edges), 1)
+    if p > 80:
+        return layout(p, edges, np.ones(len(edges)))
+    pull = min(len(edges) / (3 * p), 1.2)
+    return off_the_edges(layout(p, edges, 1 + pull * (0.5 - rank)), edges)
+
+
 def layout(p: int, edges: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """(p, 2) positions at which each edge has about its length, and components lie apart."""
-    graph = sparse.csr_array((lengths, (edges[:, 0], edges[:, 1])), shape=(p, p))
+    graph = adjacency(p, edges[:, 0], edges[:, 1], lengths)
     _, labels = csgraph.connected_components(graph, directed=False)
     sizes = np.bincount(labels)
     order = np.lexsort((labels, -sizes[labels]))
