@@ -16,6 +16,7 @@ from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.inference import edge_tables, likelihood_ratio
 from jaxggm.gaussian.page import page_of
 from jaxggm.graph import patterns
+from jaxggm.inputs.provenance import remembering
 from jaxggm.inputs.scalars import number
 from jaxggm.report import summary
 from jaxggm.report.comparison import Comparison
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """A fitted Gaussian graphical model, as `fit`, `fit_covariance`, `select` and `lasso` return it.
+    """A fitted Gaussian graphical model, as `fit`, `fit_covariance` and the searches return it.
 
     A pickle of it holds no rows of data, and opens in every later release.
 
@@ -59,8 +60,7 @@ class Fit:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, data, estimate = fitted, fitted.data, fitted.estimate
         self.nodes: Sequence[Hashable] = data.graph.nodes
-        self.edges = data.graph.edges.view()
-        self.edges.flags.writeable = False
+        self.edges = remembering(data.graph)
         self.n = data.n
         self.mean = data.mean.copy()
         self.method = estimate.method

@@ -17,6 +17,7 @@ from jaxggm.graph.patterns import (
     pair_positions,
     partial_correlations,
 )
+from jaxggm.inputs.provenance import table_attrs
 from jaxggm.report.messages import listed
 
 if TYPE_CHECKING:
@@ -41,7 +42,9 @@ def edge_table(fit: Fitted, standard_errors: bool, edges: Any) -> Any:
         columns["std_error"] = fisher.standard_errors(fit, chosen)
         columns["z"] = columns["precision"] / columns["std_error"]
         columns["p_value"] = chi_square_tail(columns["z"] ** 2, 1)
-    return pd.DataFrame(columns)
+    table = pd.DataFrame(columns)
+    table.attrs = table_attrs(graph)
+    return table
 
 
 def test_table(fit: Fitted, add: bool, edges: Any) -> Any:
@@ -65,7 +68,9 @@ def test_table(fit: Fitted, add: bool, edges: Any) -> Any:
     warn_if_inexact(fit, "tests")
     statistic = edge_statistics(fit, pairs, add)
     tests = {"statistic": statistic, "df": 1, "p_value": chi_square_tail(statistic, 1)}
-    return pd.DataFrame(labelled_ends(graph, pairs) | tests)
+    table = pd.DataFrame(labelled_ends(graph, pairs) | tests)
+    table.attrs = table_attrs(graph)
+    return table
 
 
 def as_networkx(fit: Fitted) -> Any:
