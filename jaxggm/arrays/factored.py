@@ -1,0 +1,93 @@
+"""One factorization of a precision, shared by its determinant, its marginals and its solves.
+
+The factor is a constant to JAX. Each thing that is read from it carries its own derivative in the
+precision, of any order and in either mode.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxggm.arrays.density import LOG_DET_GRADIENT, Fixed, fixed_of
+from jaxggm.arrays.plan import Plan
+from jaxggm.arrays.vectors import entries, pad
+from jaxggm.engine import passes
+from jaxggm.engine.derivatives import derivative
+from jaxggm.engine.substitution import substitute
+from jaxggm.kernels.indexing import add_at, take
+
+
+class Factored(NamedTuple):
+    """A pattern vector `K` with its factor. All that it gives is NaN unless `K` is definite."""
+
+    plan: Plan
+    precision: Array
+    factor: passes.Factor
+
+    @classmethod
+    def of(cls, plan: Plan, precision: Array) -> "Factored":
+        """Factor `precision`."""
+        constant = pad(plan, lax.stop_gradient(precision))
+        return cls(plan, precision, passes.factor(fixed_of(plan)[0], constant))
+
+    def validity(self) -> Array:
+        """1, or NaN. A product with it spoils derivatives as well as values."""
+        return _validity(self.factor)
+
+    def log_det(self) -> Array:
+        """`log det K`."""
+        return _log_det(fixed_of(self.plan), self.factor, pad(self.plan, self.precision))
+
+    def marginals(self) -> Array:
+        """`inverse(K)` on the pattern."""
+        gradient = _gradient(fixed_of(self.plan), self.factor, pad(self.plan, self.precision))
+        return gradient[: len(self.precision)] / entries(self.plan)[2].astype(gradient.dtype)
+
+    def solve(self, b: Array) -> Array:
+        """`inverse(K) b`, for `b` of shape `(p, count)`."""
+        levels, conditionals = fixed_of(self.plan)[0], self.factor.conditionals
+        return lax.custom_linear_solve(
+            lambda x: multiply(self.plan, self.precision, x),
+            b * self.validity(),
+            lambda _, b: substitute(levels, conditionals, b),
+            symmetric=True,
+        )
+
+
+def multiply(plan: Plan, precision: Array, x: Array) -> Array:
+    """`K x`, for `x` of shape `(p, count)`."""
+    rows, columns, _ = (each[plan.p :] for each in entries(plan))
+    result, off = precision[: plan.p, None] * x, precision[plan.p :, None]
+    result = add_at(result, rows, off * take(x, columns))
+    return add_at(result, columns, off * take(x, rows))
+
+
+def _validity(factor: passes.Factor) -> Array:
+    return jnp.where(jnp.isnan(factor.log_det), np.nan, jnp.ones_like(factor.log_det))
+
+
+@jax.custom_jvp
+def _log_det(fixed: Fixed, factor: passes.Factor, precision: Array) -> Array:
+    return factor.log_det
+
+
+@_log_det.defjvp
+def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _log_det(*primals), jnp.sum(_gradient(*primals) * tangents[2])
+
+
+@jax.custom_jvp
+def _gradient(fixed: Fixed, factor: passes.Factor, precision: Array) -> Array:
+    """`LOG_DET_GRADIENT`, from a factor that is at hand."""
+    levels, weights = fixed
+    sigma = passes.on_pattern(levels, passes.covariances(levels, factor))
+    return jnp.where(weights > 0, weights.astype(sigma.dtype) * sigma, 0) * _validity(factor)
+
+
+@_gradient.defjvp
+def _gradient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    fixed, _, precision = primals
+    return _gradient(*primals), derivative(LOG_DET_GRADIENT, fixed, precision, tangents[2])
