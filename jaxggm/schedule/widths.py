@@ -32,6 +32,18 @@ def pivot_seconds(width: np.ndarray | int) -> np.ndarray:
     return np.where(width <= NARROW, 15e-9 + 0.2e-9 * width**2, 0.5e-6 + 0.08e-9 * width**2)
 
 
+def sweep_seconds(tree: Outline) -> float:
+    """The time of one sweep on a CPU, with the loading of the tree. A check takes about as long."""
+    width = np.maximum(1.2 * tree.width, 4)
+    return float((pivot_seconds(width) * (5 * tree.residual + 2 * tree.separator + 5)).sum())
+
+
+def tour_bytes(tree: Outline) -> int:
+    """The peak memory of a float64 tour, apart from what grows with the pattern alone."""
+    squares = tree.width.astype(float) ** 2
+    return int(16 * squares.sum() + 48 * squares.max())
+
+
 def choose_widths(tree: Outline) -> tuple[int, ...]:
     """The widths that make a sweep of `tree` cheapest."""
     widest = int(tree.width.max())
