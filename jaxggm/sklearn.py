@@ -32,6 +32,9 @@ class GraphicalCovariance(EmpiricalCovariance):
         does not mention is independent of the rest. `None` is the complete graph.
     method, tol, max_iter, ridge
         As in `jaxggm.fit`.
+    missing
+        As in `jaxggm.fit`, but NaN is refused by default. Otherwise `score` takes incomplete rows
+        too: it leaves them out after `"drop"`, and else counts the values that they have.
 
     Attributes
     ----------
@@ -46,6 +49,8 @@ class GraphicalCovariance(EmpiricalCovariance):
     """
 
     store_precision = True
+    # For an estimator that was stored before it had this parameter.
+    missing = "raise"
 
     def __init__(
         self,
@@ -55,16 +60,23 @@ class GraphicalCovariance(EmpiricalCovariance):
         tol: float = 1e-8,
         max_iter: int | None = None,
         ridge: float = 0.0,
+        missing: str = "raise",
     ) -> None:
         self.graph = graph
         self.method = method
         self.tol = tol
         self.max_iter = max_iter
         self.ridge = ridge
+        self.missing = missing
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
 
     def fit(self, X: Any, y: Any = None) -> "GraphicalCovariance":
         """Fit the model to the rows of `X`. `y` is ignored."""
-        x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
+        x = self._checked(X, ensure_min_samples=2)
         names = getattr(self, "feature_names_in_", None)
         nodes = range(x.shape[1]) if names is None else tuple(names)
         graph = complete_graph(nodes) if self.graph is None else as_graph(self.graph, nodes)
@@ -75,6 +87,7 @@ class GraphicalCovariance(EmpiricalCovariance):
             tol=self.tol,
             max_iter=self.max_iter,
             ridge=self.ridge,
+            missing=self.missing,
         )
         self.location_ = self.result_.mean
         self.covariance_ = self.result_.covariance()
@@ -85,7 +98,14 @@ class GraphicalCovariance(EmpiricalCovariance):
     def score(self, X_test: Any, y: Any = None) -> float:
         """The mean log-likelihood of the rows of `X_test`. `y` is ignored."""
         check_is_fitted(self)
-        return super().score(X_test)
+        if self.missing == "raise":
+            return super().score(X_test)
+        x = self._checked(X_test, reset=False)
+        return self.result_.score(x, missing="drop" if self.missing == "drop" else "ml")
+
+    def _checked(self, X: Any, **options: Any) -> np.ndarray:
+        finite = True if self.missing == "raise" else "allow-nan"
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
 
     def get_precision(self) -> np.ndarray:
         """The fitted precision, `precision_`."""

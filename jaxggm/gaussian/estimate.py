@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxggm.errors import InputError
+from jaxggm.gaussian.missing.gaps import Gaps
 from jaxggm.gaussian.saturated import Saturated
 from jaxggm.gaussian.sufficient import Sufficient
 from jaxggm.graph.model import Graph
@@ -52,6 +53,8 @@ def to_state(data: Sufficient, estimate: Estimate) -> dict[str, Any]:
         "pairwise": data.pairwise,
         "missing": data.missing,
         "weighted": data.weighted,
+        "filled": data.filled,
+        "gaps": None if data.gaps is None else data.gaps.state(),
         **estimate._asdict(),
     }
 
@@ -72,6 +75,8 @@ def from_state(state: dict[str, Any]) -> tuple[Sufficient, Estimate]:
         state["pairwise"],
         state["missing"],
         state["weighted"],
+        state["filled"],
+        None if state["gaps"] is None else Gaps(**state["gaps"]),
     )
     return data, Estimate(*(state[name] for name in Estimate._fields))
 
@@ -83,6 +88,8 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
         **Estimate._field_defaults,
         "missing": "pairwise" if state["pairwise"] else "drop",
         "weighted": state["rows"] is not None and state["rows"] != state["n"],
+        "filled": False,
+        "gaps": None,
     }
 
 

@@ -39,8 +39,17 @@ class Fitted:
 
     @cached_property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the data."""
-        return self.n * self.log_likelihood_of(self.data.s)
+        """The log-likelihood of the values that were observed."""
+        return self.n * (self.log_likelihood_of(self.data.s) + self._entropy)
+
+    @property
+    def objective(self) -> float:
+        """What the fit maximised: the log-likelihood per row, less the penalty of any ridge."""
+        return self.log_likelihood_of(self.s) + self._entropy
+
+    @property
+    def _entropy(self) -> float:
+        return 0.0 if self.data.gaps is None else self.data.gaps.entropy
 
     @property
     def aic(self) -> float:

@@ -8,14 +8,17 @@ from jaxggm.errors import InputError
 from jaxggm.gaussian import existence
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.missing.estimation import fit_incomplete
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.result import Fit, fitted_of
 from jaxggm.gaussian.sufficient import Sufficient, of_covariance, summarise
 from jaxggm.gaussian.verdict import checked_solution
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import carried_over, renumbering, scales
-from jaxggm.inputs.observations import observations
+from jaxggm.inputs.observations import Observations, observations
 from jaxggm.inputs.scalars import number, whole_number
+
+MISSING = ("drop", "ml", "pairwise", "raise")
 
 
 def fit(
@@ -50,8 +53,10 @@ def fit(
     weights
         A frequency for each row. The sample size is their sum.
     missing
-        `"drop"` leaves out incomplete rows, with a warning. `"pairwise"` takes each covariance
-        from the rows that have both values. `"raise"` refuses missing values.
+        `"drop"` leaves out incomplete rows, with a warning. `"ml"` maximises the likelihood of
+        all the observed values by the EM algorithm, whose iterations `max_iter` then counts.
+        `"pairwise"` takes each covariance from the rows that have both values, which spoils the
+        tests. `"raise"` refuses missing values.
     ridge
         The variances are multiplied by `1 + ridge` before fitting.
     init
@@ -75,8 +80,8 @@ def fit(
         If the iterations end above `tol`. The result then has `converged=False`.
     """
     options = checked_options(method, tol, max_iter, ridge, init)
-    checked = observations(data, required(graph), weights=weights, missing=missing)
-    return fit_sufficient(summarise(checked), options, graph)
+    checked = observations(data, required(graph), weights=weights, missing=missing, choices=MISSING)
+    return fit_observations(checked, options, graph)
 
 
 def fit_covariance(
@@ -131,6 +136,15 @@ def checked_options(method: str, tol: Any, max_iter: Any, ridge: Any, init: Any)
     if max_iter is not None:
         max_iter = whole_number("max_iter", max_iter, least=0)
     return Options(method, number("tol", tol), max_iter, number("ridge", ridge, zero=True), init)
+
+
+def fit_observations(data: Observations, options: Options, given: Any = None) -> Fit:
+    """Fit `data.graph`, treating missing values as `data` says. `given` is as below."""
+    if not (data.incomplete and data.missing == "ml"):
+        return fit_sufficient(summarise(data), options, given)
+    plan = plan_for(data.graph, options.method, given)
+    init = None if options.init is None else fitted_of(options.init)
+    return Fit(fit_incomplete(data, plan, options.tol, options.max_iter, options.ridge, init))
 
 
 def fit_sufficient(data: Sufficient, options: Options, given: Any = None) -> Fit:

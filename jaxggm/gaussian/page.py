@@ -22,17 +22,17 @@ def page_of(fit: Fitted) -> Page:
 
 
 def _figures(fit: Fitted) -> list[tuple[str, str]]:
-    dropped = f" ({fit.data.dropped:,} incomplete rows dropped)" if fit.data.dropped else ""
+    gaps, kind = fit.data.gaps, "empty" if fit.data.missing == "ml" else "incomplete"
+    dropped = f" ({fit.data.dropped:,} {kind} rows dropped)" if fit.data.dropped else ""
+    method = fit.estimate.method if gaps is None else f"EM with {fit.estimate.method}"
     outcome = "converged in" if fit.estimate.converged else "NOT CONVERGED after"
     steps = f"{fit.estimate.iterations:,} iteration{'' if fit.estimate.iterations == 1 else 's'}"
     return [
         ("Variables", f"{fit.graph.p:,}"),
         ("Edges", f"{fit.graph.m:,}"),
         ("Observations", f"{fit.n:,.12g}{dropped}"),
-        (
-            "Method",
-            f"{fit.estimate.method}, {outcome} {steps} (residual {fit.estimate.residual:.1e})",
-        ),
+        *([] if gaps is None else [("Missing values", f"{gaps.cells:,}")]),
+        ("Method", f"{method}, {outcome} {steps} (residual {fit.estimate.residual:.1e})"),
         ("Log-likelihood", f"{fit.log_likelihood:.3f}"),
         ("AIC", f"{fit.aic:.3f}"),
         ("BIC", f"{fit.bic:.3f}"),
@@ -48,7 +48,10 @@ def _against_saturated(fit: Fitted) -> list[tuple[str, str]]:
     line = f"{deviance:.3f} on {df:,} df"
     if p_value is None:
         return [("Deviance", line)]
-    baseline = fit.n * (float(np.log(fit.data.s[:p]).sum()) - log_det)
+    if fit.data.gaps is None:
+        baseline = fit.n * (float(np.log(fit.data.s[:p]).sum()) - log_det)
+    else:
+        baseline = deviance + 2 * (fit.log_likelihood - fit.n * fit.data.gaps.baseline)
     indices = fit_indices(deviance, df, baseline, p * (p - 1) // 2, fit.n)
     return [
         ("Deviance", f"{line}, p {f'= {p_value:.4g}' if p_value >= 1e-16 else '< 1e-16'}"),
@@ -76,6 +79,12 @@ def _notes(fit: Fitted) -> list[str]:
     if fit.data.pairwise:
         notes.append(
             "Covariances are pairwise, and incomplete rows count in full: "
-            "the likelihood, the criteria and the tests are approximate."
+            "the likelihood, the criteria and the tests are approximate, and the tests reject "
+            'true models far too often. Use missing="ml".'
+        )
+    if fit.data.filled:
+        notes.append(
+            "The covariance is the saturated EM estimate, taken as that of complete rows: "
+            "the likelihood and the criteria are approximate."
         )
     return notes

@@ -1,4 +1,4 @@
-"""A fit as a distribution: the likelihood of new rows, and draws."""
+"""A fit as a distribution: the likelihood of new rows, their missing values, and draws."""
 
 from __future__ import annotations
 
@@ -11,32 +11,98 @@ from jaxggm import memory
 from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.sampling import sample
 from jaxggm.errors import InputError
+from jaxggm.gaussian.missing.expectation import Rows, Sample
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries, renumbering
-from jaxggm.inputs.frames import as_table
-from jaxggm.inputs.observations import observations
+from jaxggm.graph.patterns import entries, renumbering, scales
+from jaxggm.inputs.frames import Table, as_table
+from jaxggm.inputs.observations import match_table, observations
+from jaxggm.inputs.rewriting import missing_cells, rewritten
 from jaxggm.inputs.scalars import whole_number
+from jaxggm.report.messages import check_choice
 
 if TYPE_CHECKING:
     from jaxggm.gaussian.fitted import Fitted
 
+SCORE_MISSING = ("drop", "ml", "raise")
 
-def score(fit: Fitted, data: Any) -> float:
-    """The mean log-likelihood of the rows of `data`; incomplete ones are dropped with a warning."""
-    graph, table = fit.graph, as_table(data)
-    if table.labels is None or isinstance(graph.nodes, range):
-        if table.width != graph.p:
-            raise InputError(
-                f"data has {table.width} columns, but the fit has {graph.p} variables; "
-                f"without names on both sides, columns are matched by position"
-            )
-        new, rank = observations(table, None), np.arange(graph.p)
-    else:
-        new = observations(table, Graph(graph.nodes, graph.edges[:0]))
-        rank = renumbering(graph, new.graph, "data")
-    mean, s = host_moments(rank[graph.edges], new.x)
-    shift, (i, j) = mean[rank] - fit.data.mean, entries(graph)
-    return fit.log_likelihood_of(np.append(s[rank], s[graph.p :]) + shift[i] * shift[j])
+
+def score(fit: Fitted, data: Any, missing: str = "drop") -> float:
+    """The mean log-likelihood of the rows of `data` that `missing` keeps."""
+    check_choice("missing", missing, SCORE_MISSING)
+    table = as_table(data)
+    positions = _columns(fit, table)
+    if missing == "ml":
+        x = _values(fit, table, positions)
+        x = x[~np.isnan(x).all(axis=1)]
+        if len(x) == 0:
+            raise InputError("data has no observed value of the fit's variables")
+        rows, k, log_det = _standardised(fit, x)
+        sample = Sample(rows, None)
+        return sample.expect(np.zeros(len(positions)), k, log_det).log_likelihood - sample.log_scale
+    nodes = None if _by_position(fit, table) else Graph(fit.nodes, fit.graph.edges[:0])
+    new = observations(table, nodes, missing=missing, choices=SCORE_MISSING)
+    rank, (i, j) = np.argsort(np.argsort(positions)), entries(fit.graph)
+    mean, s = host_moments(rank[fit.graph.edges], new.x)
+    shift = mean[rank] - fit.data.mean
+    return fit.log_likelihood_of(np.append(s[rank], s[fit.graph.p :]) + shift[i] * shift[j])
+
+
+def impute(fit: Fitted, data: Any, standard_deviations: bool) -> Any:
+    """`data` with conditional means in its gaps, and if asked for their standard deviations."""
+    table = as_table(data)
+    positions = _columns(fit, table)
+    x = _values(fit, table, positions)
+    rows, k, log_det = _standardised(fit, x)
+    filled = rows.fill(np.zeros(x.shape[1]), k, log_det, np.ones(len(rows.absent)), variances=True)
+    gaps, changed = np.isnan(x), rows.absent.any(axis=0)
+    x = x.astype(np.float64)
+    x[gaps] = (rows.centre + rows.scale * filled.z)[rows.absent]
+    result = rewritten(data, positions[changed], x[:, changed])
+    if not standard_deviations:
+        return result
+    assert filled.variances is not None
+    spread = np.zeros((len(x), table.width))
+    spread[np.ix_(rows.has_holes, positions)] = rows.scale * np.sqrt(filled.variances)
+    for other in np.setdiff1d(np.arange(table.width), positions).tolist():
+        spread[missing_cells(data, other), other] = np.nan
+    return result, rewritten(data, np.arange(table.width), spread)
+
+
+def _by_position(fit: Fitted, table: Table) -> bool:
+    return table.labels is None or isinstance(fit.nodes, range)
+
+
+def _columns(fit: Fitted, table: Table) -> np.ndarray:
+    """The column of each variable of the fit."""
+    graph = fit.graph
+    if not _by_position(fit, table):
+        found, positions = match_table(Graph(fit.nodes, graph.edges[:0]), table.labels, table.width)
+        return positions[renumbering(graph, found, "data")]
+    if table.width != graph.p:
+        raise InputError(
+            f"data has {table.width} columns, but the fit has {graph.p} variables; "
+            f"without names on both sides, columns are matched by position"
+        )
+    return np.arange(graph.p)
+
+
+def _values(fit: Fitted, table: Table, positions: np.ndarray) -> np.ndarray:
+    """The fit's variables, of which any may be missing in every row."""
+    x = table.take(positions)
+    for row, column in np.argwhere(np.isinf(x))[:1]:
+        raise InputError(
+            f"data has an infinite value in column {fit.nodes[column]!r} at row {row} "
+            f"(counted from 0); correct it, or make it NaN if missing"
+        )
+    return x
+
+
+def _standardised(fit: Fitted, x: np.ndarray) -> tuple[Rows, np.ndarray, float]:
+    """The rows, the precision and its log determinant, in units that give it a unit diagonal."""
+    diagonal = fit.k[: fit.graph.p]
+    rows = Rows(fit.graph, x, fit.mean, diagonal**-0.5, fit.plan)
+    log_det = fit.estimate.log_det - float(np.log(diagonal).sum())
+    return rows, fit.k / scales(fit.graph, fit.k), log_det
 
 
 def draw(fit: Fitted, count: int, seed: int) -> Any:

@@ -13,7 +13,7 @@ from jaxggm.errors import InputError
 from jaxggm.gaussian import prediction
 from jaxggm.gaussian.estimate import from_state, to_state
 from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.inference import edge_tables, likelihood_ratio
+from jaxggm.gaussian.inference import edge_tables, fisher, likelihood_ratio
 from jaxggm.gaussian.page import page_of
 from jaxggm.graph import patterns
 from jaxggm.inputs.provenance import remembering
@@ -43,13 +43,13 @@ class Fit:
     n
         The sample size: the number of rows used, or the sum of their weights.
     mean
-        The sample mean, or zeros after `fit_covariance`.
+        The sample mean, its estimate after `missing="ml"`, or zeros after `fit_covariance`.
     method
         The algorithm that finished the fit; never `"auto"`.
     converged
         Whether `residual <= tol`.
     iterations
-        The iterations that were run.
+        The iterations that were run; those of EM after `missing="ml"`.
     residual
         The largest error in a fitted variance or edge covariance, on the scale of correlations.
     """
@@ -111,20 +111,26 @@ class Fit:
         memory.require(3 * 8 * p**2, f"the dense covariance of {p:,} variables")
         return patterns.dense_inverse(self._fitted.graph, self._fitted.k)
 
-    @cached_property
+    @property
+    def _likelihood(self) -> Fitted:
+        """The record, for reading a figure that a pairwise covariance spoils."""
+        likelihood_ratio.warn_if_pairwise(self._fitted)
+        return self._fitted
+
+    @property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the data, with the `2 pi` term and without any ridge penalty."""
-        return self._fitted.log_likelihood
+        """The log-likelihood of the observed values, with the `2 pi` term and with no penalty."""
+        return self._likelihood.log_likelihood
 
     @property
     def aic(self) -> float:
         """`-2 log_likelihood + 2 (p + m)`."""
-        return self._fitted.aic
+        return self._likelihood.aic
 
     @property
     def bic(self) -> float:
         """`-2 log_likelihood + (p + m) log n`."""
-        return self._fitted.bic
+        return self._likelihood.bic
 
     def ebic(self, gamma: float = 0.5) -> float:
         """The extended BIC, `bic + 4 gamma m log p`."""
@@ -137,7 +143,7 @@ class Fit:
 
         It is `None` where the whole of `S` is singular, indefinite, unknown or too large.
         """
-        return self._fitted.deviance
+        return self._likelihood.deviance
 
     @property
     def df(self) -> int | None:
@@ -147,20 +153,25 @@ class Fit:
     @property
     def p_value(self) -> float | None:
         """The chi-square tail of `deviance`; `None` with it, and under a ridge or a penalty."""
-        return self._fitted.p_value
+        return self._likelihood.p_value
 
-    def edge_table(self, standard_errors: bool = False, *, edges: Any = None) -> pd.DataFrame:
+    def edge_table(
+        self, standard_errors: bool = False, *, edges: Any = None, level: float | None = None
+    ) -> pd.DataFrame:
         """A row per edge: `source, target, precision, partial_correlation`.
 
         Parameters
         ----------
         standard_errors
-            Add `std_error, z, p_value` of `precision`, from the Fisher information.
-            Beyond 6000 parameters this needs `edges`.
+            Add `std_error, z, p_value` of `precision`, from the Fisher information, which is the
+            observed one after `missing="ml"`. Beyond 6000 parameters this needs `edges`.
         edges
             Pairs of variables, to report only those edges, in that order.
+        level
+            Add `lower, upper`: Wald intervals of `partial_correlation` at a level such as 0.95,
+            cut off at -1 and 1. They have the same limit of size.
         """
-        return edge_tables.edge_table(self._fitted, standard_errors, edges)
+        return edge_tables.edge_table(self._fitted, standard_errors, edges, level)
 
     def test_edges(self, add: bool = False, *, edges: Any = None) -> pd.DataFrame:
         """A likelihood-ratio test per edge: `source, target, statistic, df, p_value`.
@@ -188,9 +199,30 @@ class Fit:
             raise InputError(f"other must be a Fit, not {type(other).__name__}")
         return likelihood_ratio.compare(self._fitted, fitted_of(other))
 
-    def score(self, data: Any) -> float:
-        """The mean log-likelihood of new rows, matched by name where both have names."""
-        return prediction.score(self._fitted, data)
+    def score(self, data: Any, *, missing: str = "drop") -> float:
+        """The mean log-likelihood of new rows, matched by name where both have names.
+
+        Parameters
+        ----------
+        missing
+            `"drop"` leaves out incomplete rows, with a warning. `"ml"` counts each row that has a
+            value, by the density of the values that it has. `"raise"` refuses missing values.
+        """
+        return prediction.score(self._fitted, data, missing)
+
+    def impute(self, data: Any, standard_deviations: bool = False) -> Any:
+        """A copy of `data`, of the same type and shape, with its missing values filled in.
+
+        Each gets its mean under this model, given the rest of its row. Columns are matched as in
+        `score`, and those that are not in the model stay as they are.
+
+        Parameters
+        ----------
+        standard_deviations
+            Return a pair, whose second has the conditional standard deviation of each cell: 0
+            where it was observed, and NaN where it is still missing.
+        """
+        return prediction.impute(self._fitted, data, standard_deviations)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray | pd.DataFrame:
         """`count` rows drawn from the fitted model; a DataFrame if the variables have names."""
@@ -249,13 +281,14 @@ class Fit:
     def __repr__(self) -> str:
         return (
             f"Fit(p={len(self.nodes)}, m={len(self.edges)}, n={self.n}, method={self.method!r}, "
-            f"converged={self.converged}, log_likelihood={self.log_likelihood:.3f})"
+            f"converged={self.converged}, log_likelihood={self._fitted.log_likelihood:.3f})"
         )
 
     def _repr_html_(self) -> str:
         return summary.as_html(page_of(self._fitted))
 
     def __getstate__(self) -> dict[str, Any]:
+        fisher.keep_errors(self._fitted)
         return to_state(self._fitted.data, self._fitted.estimate)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -10,6 +10,10 @@ import numpy as np
 
 from jaxggm.arrays.moments import host_moments
 from jaxggm.errors import InputError
+from jaxggm.gaussian.missing.checks import standard_units
+from jaxggm.gaussian.missing.expectation import Rows
+from jaxggm.gaussian.missing.gaps import Gaps
+from jaxggm.gaussian.missing.unrestricted import is_too_large, on_complete_graph, unrestricted
 from jaxggm.gaussian.saturated import MAX_VARIABLES, SMALL, Saturated
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries
@@ -41,6 +45,10 @@ class Sufficient:
         The choice of `missing` that was asked for, whether or not any value was missing.
     weighted
         Whether the rows had weights.
+    filled
+        Whether `S` is the saturated estimate from incomplete rows, standing in for complete ones.
+    gaps
+        For the maximum of the likelihood of incomplete rows, whose `s` is what that fit expects.
     """
 
     graph: Graph
@@ -53,15 +61,24 @@ class Sufficient:
     pairwise: bool = False
     missing: str = "drop"
     weighted: bool = False
+    filled: bool = False
+    gaps: Gaps | None = None
 
     def ridged(self, ridge: float) -> np.ndarray:
-        """`s` with its variances multiplied by `1 + ridge`."""
+        """`s` with its variances multiplied by `1 + ridge`; with gaps, the observed ones."""
         p = self.graph.p
+        if self.gaps is not None:
+            return np.concatenate([self.s[:p] + ridge * self.gaps.variances, self.s[p:]])
         return np.concatenate([self.s[:p] * (1 + ridge), self.s[p:]]) if ridge else self.s
 
 
 def summarise(data: Observations) -> Sufficient:
-    """Reduce checked observations to their sufficient statistics."""
+    """Reduce checked observations to their sufficient statistics.
+
+    Incomplete rows have none. For `missing="ml"` the saturated estimate stands in, for a search.
+    """
+    if data.incomplete and data.missing == "ml":
+        return _by_saturated_em(data)
     graph, x, weights = data.graph, data.x, data.weights
     # An overflow is reported below, by name.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -89,6 +106,28 @@ def summarise(data: Observations) -> Sufficient:
         pairwise=data.incomplete,
         missing=data.missing,
         weighted=weights is not None,
+    )
+
+
+def _by_saturated_em(data: Observations) -> Sufficient:
+    graph, x, weights = data.graph, data.x, data.weights
+    rows = Rows(Graph(graph.nodes, graph.edges[:0]), x, *standard_units(graph, x, weights))
+    best = "too large" if is_too_large(rows) else unrestricted(on_complete_graph(rows), weights)
+    if isinstance(best, str):
+        raise InputError(
+            f'a search with missing="ml" starts from the full covariance matrix, and here that is '
+            f'{best}; leave out variables with many gaps, or use missing="pairwise"'
+        )
+    return Sufficient(
+        graph,
+        data.n,
+        best.mean,
+        best.covariance[entries(graph)],
+        Saturated(best.covariance),
+        dropped=len(data.kept) - len(x),
+        missing="ml",
+        weighted=weights is not None,
+        filled=True,
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,10 +27,13 @@ if TYPE_CHECKING:
 MAX_TESTS = 100_000
 
 
-def edge_table(fit: Fitted, standard_errors: bool, edges: Any) -> Any:
+def edge_table(fit: Fitted, standard_errors: bool, edges: Any, level: Any = None) -> Any:
     """The estimate on each edge, or on those in `edges`."""
     import pandas as pd
+    from scipy.special import ndtri
 
+    if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
     graph = fit.graph
     pairs = graph.edges if edges is None else _chosen(graph, edges, present=True)
     chosen = None if edges is None else graph.positions(*pairs.T) - graph.p
@@ -37,11 +41,16 @@ def edge_table(fit: Fitted, standard_errors: bool, edges: Any) -> Any:
     columns = labelled_ends(graph, pairs)
     columns["precision"] = fit.k[graph.p :][rows]
     columns["partial_correlation"] = partial_correlations(graph, fit.k)[rows]
+    if standard_errors or level is not None:
+        warn_if_inexact(fit, "standard errors" if standard_errors else "intervals")
     if standard_errors:
-        warn_if_inexact(fit, "standard errors")
         columns["std_error"] = fisher.standard_errors(fit, chosen)
         columns["z"] = columns["precision"] / columns["std_error"]
         columns["p_value"] = chi_square_tail(columns["z"] ** 2, 1)
+    if level is not None:
+        reach = ndtri((1 + float(level)) / 2) * fisher.standard_errors(fit, chosen, partial=True)
+        columns["lower"] = np.maximum(columns["partial_correlation"] - reach, -1.0)
+        columns["upper"] = np.minimum(columns["partial_correlation"] + reach, 1.0)
     table = pd.DataFrame(columns)
     table.attrs = table_attrs(graph)
     return table

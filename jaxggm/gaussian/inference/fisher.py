@@ -1,19 +1,22 @@
-"""Standard errors of the precision's edge entries, from the Fisher information.
+"""Standard errors of the edges' precisions and partial correlations, from the information.
 
 With `C[(ij), (kl)] = Sigma_ik Sigma_jl + Sigma_il Sigma_jk` over the pattern, which is `n` times
 the covariance of the sample moments, an edge entry of `K` has variance `inverse(C)[e, e] / n`.
-The same number is `-dK_e / dS_e / n`, which the solver's derivative gives at any size.
+The same number is `-dK_e / dS_e / n`, which the solver's derivative gives at any size. A diagonal
+entry counts twice in both. With missing values, `C` is the observed information.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxggm.arrays.solve import solve
 from jaxggm.errors import InputError
+from jaxggm.gaussian.missing import changes, information
+from jaxggm.gaussian.missing.estimation import start_from
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import dense_inverse, entries, scales
 from jaxggm.inputs.observations import CHUNK_CELLS
@@ -24,66 +27,134 @@ if TYPE_CHECKING:
     from jaxggm.gaussian.fitted import Fitted
 
 MAX_DENSE_PARAMETERS = 6000
+# A fit of incomplete rows is stored with its standard errors if their cost stays below this.
+MAX_STORED_COST = 1e9
+PURPOSE = "a standard error"
 
 
-def standard_errors(fit: Fitted, chosen: np.ndarray | None) -> np.ndarray:
-    """The standard error of each edge, or of those whose numbers are `chosen`."""
-    graph, scale = fit.graph, scales(fit.graph, fit.s)
-    places = graph.p + (np.arange(graph.m) if chosen is None else chosen)
-    k = fit.k * scale
-    if len(places) == 0 or fit.estimate.penalised:
-        return np.full(len(places), np.nan)
-    if len(k) <= MAX_DENSE_PARAMETERS:
-        variances = _by_inversion(graph, k)[places]
+class Slopes(NamedTuple):
+    """For each of some quantities, its derivatives `values` in the entries `places` of `K`."""
+
+    places: np.ndarray
+    values: np.ndarray
+
+
+def standard_errors(fit: Fitted, chosen: np.ndarray | None, partial: bool = False) -> np.ndarray:
+    """Of the precision or the `partial` correlation of each edge, or of those numbered `chosen`."""
+    graph, gaps = fit.graph, fit.data.gaps
+    edges = np.arange(graph.m) if chosen is None else chosen
+    if len(edges) == 0 or fit.estimate.penalised:
+        return np.full(len(edges), np.nan)
+    if gaps is not None and gaps.errors is not None:
+        errors = gaps.errors[int(partial), edges]
+    elif len(fit.k) <= MAX_DENSE_PARAMETERS:
+        errors = _all_errors(fit)[int(partial), edges]
     elif chosen is not None:
-        tol = max(fit.estimate.tol, fit.estimate.residual)
-        variances = _by_derivative(fit.plan, fit.s / scale, k, places, tol)
+        errors = _one_by_one(fit, _slopes(fit, edges, partial))
     else:
         raise InputError(
             f"standard errors for every edge are computed up to {MAX_DENSE_PARAMETERS} "
-            f"parameters, and this model has {len(k):,}; choose some with "
-            f"edge_table(standard_errors=True, edges=[...]), or use bootstrap"
+            f"parameters, and this model has {len(fit.k):,}; choose some with "
+            f"edge_table(..., edges=[...]), or use bootstrap"
         )
-    if not (variances > 0).all():
+    if not (errors > 0).all():
+        cause = "some variables are nearly collinear"
         raise InputError(
-            "the Fisher information is singular to rounding, because some variables are nearly "
-            "collinear; use test_edges, which does not invert it"
+            f"the Fisher information is singular to rounding, because {cause}"
+            f"{'' if gaps is None else ' or are seldom observed together'}; "
+            f"use test_edges, which does not invert it"
         )
-    return np.sqrt(variances / fit.n) / scale[places]
+    return errors
 
 
-def _by_inversion(graph: Graph, k: np.ndarray) -> np.ndarray:
-    """The diagonal of `inverse(C)`; NaN if rounding would leave it fewer than three digits."""
-    from scipy.linalg.lapack import dpocon, dpotrf, dtrtri
+def keep_errors(fit: Fitted) -> None:
+    """Before a fit loses its incomplete rows, compute what needs them, if that is quick."""
+    gaps = fit.data.gaps
+    if gaps is None or gaps.sample is None or gaps.errors is not None or not fit.graph.m:
+        return
+    size = len(fit.k)
+    if size**2 * (size + len(gaps.sample.shares)) <= MAX_STORED_COST:
+        _all_errors(fit)
 
-    sigma, (i, j) = dense_inverse(graph, k), entries(graph)
-    c, step, norm = np.empty((len(k), len(k))), max(1, CHUNK_CELLS // len(k)), 0.0
-    for start in range(0, len(k), step):
+
+def _units(fit: Fitted) -> np.ndarray:
+    """What `K` is multiplied by to be free of the data's units."""
+    return scales(fit.graph, fit.s if fit.data.gaps is None else fit.data.gaps.variances)
+
+
+def _slopes(fit: Fitted, edges: np.ndarray, partial: bool) -> Slopes:
+    """Of the edges' precisions or partial correlations, in `K` free of units."""
+    own, units = fit.graph.p + edges, _units(fit)
+    if not partial:
+        return Slopes(own[:, None], 1 / units[own, None])
+    k, (i, j) = fit.k * units, fit.graph.edges[edges].T
+    values = np.column_stack([k[own] / k[i] / 2, k[own] / k[j] / 2, -np.ones(len(own))])
+    return Slopes(np.column_stack([i, j, own]), values / np.sqrt(k[i] * k[j])[:, None])
+
+
+def _all_errors(fit: Fitted) -> np.ndarray:
+    """`(2, m)`: of the precisions, and of the partial correlations."""
+    graph, gaps, k = fit.graph, fit.data.gaps, fit.k * _units(fit)
+    sample = None if gaps is None else gaps.rows_for(PURPOSE)
+    sigma = dense_inverse(graph, k)
+    c = _of_complete_rows(graph, sigma)
+    if sample is not None:
+        information.take_off_missing(c, sigma, sample, *start_from(fit, sample.rows))
+    root = _root_of_inverse(c)
+    root[: graph.p] *= 2
+    errors, step = np.empty((2, graph.m)), max(1, CHUNK_CELLS // len(k))
+    for start in range(0, graph.m, step):
+        edges = np.arange(start, min(start + step, graph.m))
+        for partial in False, True:
+            places, values = _slopes(fit, edges, partial)
+            largest = np.abs(values).max(axis=1)
+            rows = np.einsum("ea,eab->eb", values / largest[:, None], root[places])
+            errors[int(partial), edges] = largest * np.linalg.norm(rows, axis=1) / np.sqrt(fit.n)
+    if gaps is not None:
+        gaps.errors = errors
+    return errors
+
+
+def _of_complete_rows(graph: Graph, sigma: np.ndarray) -> np.ndarray:
+    i, j = entries(graph)
+    c, step = np.empty((len(i), len(i))), max(1, CHUNK_CELLS // len(i))
+    for start in range(0, len(i), step):
         rows = slice(start, start + step)
         first, second = sigma[i[rows]], sigma[j[rows]]
         c[rows] = first[:, i] * second[:, j] + first[:, j] * second[:, i]
-        norm = max(norm, np.abs(c[rows]).sum(1).max())
+    return c
+
+
+def _root_of_inverse(c: np.ndarray) -> np.ndarray:
+    """`R` with `R R' = inverse(c)`, in its place; NaN if it would have fewer than three digits."""
+    from scipy.linalg.lapack import dlange, dpocon, dpotrf, dtrtri
+
+    norm = dlange("1", c.T)
     factor, failed = dpotrf(c.T, overwrite_a=True)
     if failed or dpocon(factor, norm)[0] < 1e-14:
-        return np.full(len(k), np.nan)
-    inverse, _ = dtrtri(factor, overwrite_c=True)
-    return np.einsum("ab,ab->a", inverse, inverse)
+        c[:] = np.nan
+        return c
+    return dtrtri(factor, overwrite_c=True)[0]
 
 
-def _by_derivative(
-    plan: Plan, s: np.ndarray, k: np.ndarray, places: np.ndarray, tol: float
-) -> np.ndarray:
-    variances = np.empty(len(places))
-    with jax.enable_x64(), progress(len(places), "edges") as bar:
-        for number, place in enumerate(places):
-            variances[number] = -_own_derivative(plan, s, k, place, tol)
+def _one_by_one(fit: Fitted, slopes: Slopes) -> np.ndarray:
+    units, gaps = _units(fit), fit.data.gaps
+    tol, largest = max(fit.estimate.tol, fit.estimate.residual), np.abs(slopes.values).max(axis=1)
+    variances = []
+    with jax.enable_x64(), progress(len(largest), "edges") as bar:
+        for places, values in zip(slopes.places, slopes.values / largest[:, None], strict=True):
+            if gaps is None:
+                change = np.zeros(len(units))
+                change[places] = np.where(places < fit.graph.p, 2, 1) * values
+                moved = _derivative(fit.plan, fit.s / units, fit.k * units, change, tol)
+                variances.append(-values @ np.asarray(moved)[places])
+            else:
+                sample = gaps.rows_for(PURPOSE)
+                variances.append(changes.variance_by_tilting(fit, sample, places, values))
             bar.update()
-    return variances
+    return largest * np.sqrt(np.maximum(variances, 0) / fit.n)
 
 
 @jax.jit
-def _own_derivative(plan: Plan, s: jax.Array, k: jax.Array, place: int, tol: float) -> jax.Array:
-    def entry(s: jax.Array) -> jax.Array:
-        return solve(plan, s, tol=tol, init=k).precision[place]
-
-    return jax.jvp(entry, (s,), (jax.nn.one_hot(place, len(s), dtype=s.dtype),))[1]
+def _derivative(plan: Plan, s: jax.Array, k: jax.Array, change: jax.Array, tol: float) -> jax.Array:
+    return jax.jvp(lambda s: solve(plan, s, tol=tol, init=k).precision, (s,), (change,))[1]

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.gaussian.existence import is_degenerate
 from jaxggm.gaussian.inference.refits import BATCH, Family
+from jaxggm.gaussian.missing import changes
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.saturated import chi_square_tail
 from jaxggm.graph.model import Graph
@@ -19,7 +21,9 @@ from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import progress
 
 if TYPE_CHECKING:
+    from jaxggm.arrays.plan import Plan
     from jaxggm.gaussian.fitted import Fitted
+    from jaxggm.gaussian.missing.expectation import Sample
 
 # Up to here every graph is a subgraph of one dense plan, whose program is compiled once.
 MAX_DENSE_VARIABLES = 100
@@ -37,7 +41,24 @@ def warn_if_inexact(fit: Fitted, what: str) -> None:
             f"refit=True) for the maximum-likelihood fit of its graph, or bootstrap"
         )
     if fit.data.pairwise:
-        warn(f"these {what} count incomplete rows in full, so they overstate the evidence")
+        warn(
+            f"these {what} count incomplete rows in full, so they overstate the evidence; "
+            f'fit with missing="ml" for valid ones'
+        )
+    if fit.data.filled and not fit.estimate.penalised:
+        warn(
+            f"these {what} take an estimated covariance for that of complete rows, so they "
+            f'overstate the evidence; get valid ones from fit(data, graph, missing="ml")'
+        )
+
+
+def warn_if_pairwise(fit: Fitted) -> None:
+    """Say that a figure which comes from the likelihood is not what it seems."""
+    if fit.data.pairwise:
+        warn(
+            "the likelihood, criteria, deviance and p-value of a pairwise fit count incomplete "
+            'rows in full, and reject true models far too often; fit with missing="ml"'
+        )
 
 
 def compare(fit: Fitted, other: Fitted) -> Comparison:
@@ -52,52 +73,82 @@ def compare(fit: Fitted, other: Fitted) -> Comparison:
             f"the graphs are not nested: the edge ({edge}) is not in the larger one; "
             f"compare their aic or bic instead"
         )
-    gap = np.abs(small.s - large.s[place]) / scales(small.graph, small.s)
-    if not np.isclose(small.n, large.n, rtol=1e-12) or gap.max() > 1e-8:
-        raise InputError(
-            f"the fits are of different data (n = {fit.n} and {other.n}, covariances up to "
-            f"{gap.max():.1g} apart); fit both to the same rows, weights and ridge"
-        )
     df = large.graph.m - small.graph.m
     if small.estimate.penalised or large.estimate.penalised:
         warn_if_inexact(small if small.estimate.penalised else large, "tests")
         return Comparison(np.nan, df, np.nan)
+    gap = np.abs(_signature(small) - _signature(large)[place]) / scales(small.graph, small.s)
+    if not np.isclose(small.n, large.n, rtol=1e-12) or gap.max() > 1e-8:
+        raise InputError(
+            f"the fits are of different data (n = {fit.n} and {other.n}, covariances up to "
+            f"{gap.max():.1g} apart); fit both to the same rows, with the same weights, "
+            f"missing and ridge"
+        )
     warn_if_inexact(small if large.estimate.converged else large, "tests")
-    gain = large.log_likelihood_of(large.s) - small.log_likelihood_of(small.s)
-    statistic = max(2 * fit.n * gain, 0.0)
+    statistic = max(2 * fit.n * (large.objective - small.objective), 0.0)
     return Comparison(statistic, df, float(chi_square_tail(statistic, df)))
+
+
+def _signature(fit: Fitted) -> np.ndarray:
+    """A pattern vector that depends on the data and the ridge, and not on the graph."""
+    data = fit.data
+    return fit.s if data.gaps is None else data.gaps.signature + (fit.s - data.s)
 
 
 def edge_statistics(fit: Fitted, pairs: np.ndarray, add: bool) -> np.ndarray:
     """Twice the gap in log-likelihood that adding, or deleting, each pair makes."""
-    graph, values = fit.graph, np.full(len(pairs), np.nan)
     if fit.estimate.penalised:
-        return values
-    # On the scale of correlations, the gaps are free of the rounding of large constants.
-    scale = scales(graph, fit.s)
-    k, current = fit.k * scale, fit.log_likelihood_of(fit.s) + np.log(scale[: graph.p]).sum() / 2
-    testable, undecided = np.arange(len(pairs)), 0
-    if add and len(pairs):
-        testable = np.flatnonzero(~is_degenerate(_correlations(fit, pairs)))
-    with progress(len(testable), "edges") as bar:
-        for family, group in _families(fit, pairs, testable, add):
-            start = carried_over(graph, k, family.graph, np.arange(graph.p))
-            present = graph.positions(*family.graph.edges.T) >= 0
-            for first in range(0, len(group), family.batch):
-                some = group[first : first + family.batch]
-                changes = family.graph.positions(*pairs[some].T) - graph.p
-                refits = family.toggle(present, start, changes)
-                values[some] = refits.log_likelihood
-                undecided += int(refits.undecided.sum())
-                bar.update(len(some))
-    if (failed := np.flatnonzero(np.isnan(values))).size:
+        return np.full(len(pairs), np.nan)
+    if fit.data.gaps is None:
+        gains, undecided = _gains(fit, pairs, add)
+    else:
+        gains, undecided = _gains_by_em(fit, fit.data.gaps.rows_for("test_edges"), pairs, add)
+    if (failed := np.flatnonzero(np.isnan(gains))).size:
+        apart = "" if fit.data.gaps is None else " (the pair may be seldom observed together)"
         warn(
             f"{len(failed)} of {len(pairs)} tests are NaN, the first that of "
-            f"({listed(graph.nodes, pairs[failed[0]])}): the changed graph has no estimate, "
+            f"({listed(fit.nodes, pairs[failed[0]])}): the changed graph has no estimate{apart}, "
             f"or its fit did not converge",
             ConvergenceWarning if undecided else UserWarning,
         )
-    return np.maximum(2 * fit.n * (values - current if add else current - values), 0.0)
+    return np.maximum(2 * fit.n * (gains if add else -gains), 0.0)
+
+
+def _gains(fit: Fitted, pairs: np.ndarray, add: bool) -> tuple[np.ndarray, bool]:
+    """The change in log-likelihood per row, and whether the solver is to blame for any NaN."""
+    graph, values = fit.graph, np.full(len(pairs), np.nan)
+    # On the scale of correlations, the gaps are free of the rounding of large constants.
+    scale = scales(graph, fit.s)
+    k, current = fit.k * scale, fit.objective + np.log(scale[: graph.p]).sum() / 2
+    testable, undecided = np.arange(len(pairs)), False
+    if add and len(pairs):
+        testable = np.flatnonzero(~is_degenerate(_correlations(fit, pairs)))
+    with progress(len(testable), "edges") as bar:
+        for larger, plan, group in _hosts(fit, pairs, testable, add):
+            family = Family(larger, plan, _moments(fit, larger), min(fit.estimate.tol, 1e-8))
+            start = carried_over(graph, k, larger, np.arange(graph.p))
+            present = graph.positions(*larger.edges.T) >= 0
+            for first in range(0, len(group), family.batch):
+                some = group[first : first + family.batch]
+                refits = family.toggle(present, start, larger.positions(*pairs[some].T) - graph.p)
+                values[some] = refits.log_likelihood
+                undecided |= bool(refits.undecided.any())
+                bar.update(len(some))
+    return values - current, undecided
+
+
+def _gains_by_em(
+    fit: Fitted, sample: Sample, pairs: np.ndarray, add: bool
+) -> tuple[np.ndarray, bool]:
+    gains, undecided = np.empty(len(pairs)), False
+    with progress(len(pairs), "edges") as bar:
+        for larger, plan, group in _hosts(fit, pairs, np.arange(len(pairs)), add):
+            refits = changes.gains(fit, sample, larger, plan, pairs[group])
+            for number, (gain, status) in zip(group, refits, strict=True):
+                gains[number] = gain
+                undecided |= status in (Status.MAX_ITER, Status.STALLED)
+                bar.update()
+    return gains, undecided
 
 
 def _correlations(fit: Fitted, pairs: np.ndarray) -> np.ndarray:
@@ -106,29 +157,32 @@ def _correlations(fit: Fitted, pairs: np.ndarray) -> np.ndarray:
     return fit.data.saturated.matrix("test_edges(add=True)")[i, j] / root[i] / root[j]
 
 
-def _families(
+def _moments(fit: Fitted, larger: Graph) -> np.ndarray:
+    """The correlations on the pattern of `larger`, with 0 for those that cannot be fitted."""
+    place = fit.graph.positions(*entries(larger))
+    s, new = (fit.s / scales(fit.graph, fit.s))[place], place < 0
+    if new.any():
+        r = _correlations(fit, larger.edges[new[larger.p :]])
+        s[new] = np.where(is_degenerate(r), 0.0, r)
+    return s
+
+
+def _hosts(
     fit: Fitted, pairs: np.ndarray, testable: np.ndarray, add: bool
-) -> Iterator[tuple[Family, np.ndarray]]:
-    """Graphs that contain the fit's own, each with the pairs that can be tested inside it."""
-    graph, tol = fit.graph, min(fit.estimate.tol, 1e-8)
-    own = fit.s / scales(graph, fit.s)
-
-    def family(larger: Graph, method: str) -> Family:
-        place = graph.positions(*entries(larger))
-        s, new = own[place], place < 0
-        if add:
-            r = _correlations(fit, larger.edges[new[graph.p :]])
-            s[new] = np.where(is_degenerate(r), 0.0, r)
-        return Family(larger, plan_for(larger, method), s, tol)
-
+) -> Iterator[tuple[Graph, Plan, np.ndarray]]:
+    """Graphs that contain the fit's own, each with its plan and the pairs to test inside it."""
+    graph = fit.graph
     if len(testable) == 0:
         return
     if not add:
-        yield Family(graph, fit.plan, own, tol), testable
+        yield graph, fit.plan, testable
     elif graph.p <= MAX_DENSE_VARIABLES:
-        yield family(complete_graph(range(graph.p)), "dense"), testable
+        larger = complete_graph(range(graph.p))
+        yield larger, plan_for(larger, "dense"), testable
     else:
         for first in range(0, len(testable), BATCH):
             group = testable[first : first + BATCH]
-            ends = np.concatenate([graph.edges, pairs[group]]).T
-            yield family(Graph.from_pairs(range(graph.p), *ends), "auto"), group
+            larger = Graph.from_pairs(
+                range(graph.p), *np.concatenate([graph.edges, pairs[group]]).T
+            )
+            yield larger, plan_for(larger, "auto"), group

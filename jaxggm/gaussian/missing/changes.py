@@ -1,0 +1,84 @@
+"""Refits of a model of incomplete rows after a small change: to its graph, or to its objective."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxggm.arrays.plan import Plan
+from jaxggm.arrays.subgraphs import solve_subgraphs
+from jaxggm.engine.solution import Status
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.missing import checks, em
+from jaxggm.gaussian.missing.estimation import ridge_penalty, start_from
+from jaxggm.gaussian.missing.expectation import Sample
+from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import carried_over, entries
+
+# How far an estimate is pushed to find its variance, in standard errors of complete rows.
+PUSH = 0.05
+
+
+def gains(
+    fit: Fitted, sample: Sample, larger: Graph, plan: Plan, pairs: np.ndarray
+) -> Iterator[tuple[float, Status]]:
+    """The gain in log-likelihood per row from switching each pair on or off; NaN if it fails.
+
+    `larger`, whose plan is `plan`, holds the fit's graph and the pairs.
+    """
+    graph, ridge, tol = fit.graph, fit.estimate.ridge, min(fit.estimate.tol, 1e-8)
+    mean, k = start_from(fit, sample.rows)
+    current = em.evaluate(sample, mean, k, ridge_penalty(sample.rows, ridge))
+    assert current is not None
+    present = graph.positions(*larger.edges.T) >= 0
+    for place in larger.positions(*pairs.T) - graph.p:
+        keep = present.copy()
+        keep[place] ^= True
+        changed = Graph(graph.nodes, larger.edges[keep])
+        rows = sample.rows.on(changed, plan, larger)
+        if (checks.rows_together(rows) < checks.fewest_together(ridge)).any():
+            yield np.nan, Status.NO_MLE
+            continue
+        point, _, status = em.maximise(
+            Sample(rows, sample.weights),
+            _within(larger, plan, changed, keep),
+            (mean, carried_over(graph, k, changed, np.arange(graph.p))),
+            tol,
+            penalty=ridge_penalty(rows, ridge),
+        )
+        yield point.objective - current.objective if status == Status.CONVERGED else np.nan, status
+
+
+def _within(larger: Graph, plan: Plan, graph: Graph, keep: np.ndarray) -> em.Maximiser:
+    """The M step of `graph`, by the program that serves every subgraph of `larger`."""
+    places = larger.positions(*entries(graph))
+
+    def maximiser(s: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
+        wide = np.zeros((2, larger.p + larger.m))
+        wide[:, places] = s, start
+        with jax.enable_x64():
+            solution = solve_subgraphs(plan, wide[0], keep[None], tol=tol, init=wide[1])
+        return np.asarray(solution.precision)[0, places]
+
+    return maximiser
+
+
+def variance_by_tilting(
+    fit: Fitted, sample: Sample, places: np.ndarray, slopes: np.ndarray
+) -> float:
+    """`n` times the variance of `slopes @ k[places]`, in standard units; NaN if a refit fails.
+
+    Adding `t` times that sum to the log-likelihood per row moves its estimate by `t` times the
+    answer. So two warm fits stand in for the inverse of the information.
+    """
+    start, (i, j) = start_from(fit, sample.rows), (ends[places] for ends in sample.entries)
+    k, direction = start[1], np.zeros(len(fit.k))
+    direction[places] = np.where(i == j, 2, 1) * slopes
+    t = PUSH / np.sqrt(fit.n) / np.max(np.abs(slopes) * np.sqrt(k[i] * k[j]))
+    tol = max(min(fit.estimate.tol, 1e-3 * t * np.abs(slopes).max()), 1e-12)
+    values = []
+    for tilt in t, -t:
+        penalty = ridge_penalty(sample.rows, fit.estimate.ridge) - tilt * direction
+        point, _, status = em.maximise(sample, em.Engine(fit.plan), start, tol, penalty=penalty)
+        values.append(slopes @ point.k[places] if status == Status.CONVERGED else np.nan)
+    return float(values[0] - values[1]) / (2 * t)

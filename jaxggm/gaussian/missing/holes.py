@@ -1,0 +1,118 @@
+"""Where the missing values are, in clusters that are independent given the rest of their row.
+
+The holes `M` of a row have the conditional precision `K_MM`. It is block diagonal, with a block
+for each connected component of the graph on `M`, and most such blocks are small.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxggm.graph.elimination import components
+from jaxggm.graph.model import Graph
+from jaxggm.graph.ragged import Ragged, run_starts
+from jaxggm.inputs.observations import CHUNK_CELLS
+
+# A level pass takes about as long as inverting blocks with this many entries.
+PASS_ENTRIES, PASS_ENTRIES_PER_PARAMETER = 10_000, 4
+
+
+class Clusters(NamedTuple):
+    """`c` clusters of `h` holes each, which lie in `u` distinct sets of variables.
+
+    Attributes
+    ----------
+    rows, columns
+        `(c,)` and `(c, h)`: the cells of each cluster.
+    kinds
+        `(c,)` which of the distinct sets each cluster lies in.
+    places
+        `(u, h, h)` the block of each set in a pattern vector, with `p + m` off the pattern.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    kinds: np.ndarray
+    places: np.ndarray
+
+    def blocks(self, k: np.ndarray) -> np.ndarray:
+        """`K_MM` for each distinct set."""
+        return np.append(k, 0.0)[self.places]
+
+
+class Holes(NamedTuple):
+    """The clusters of most rows, and the `wide` rows, whose clusters are too large to invert."""
+
+    clusters: list[Clusters]
+    wide: np.ndarray
+
+
+def find_holes(graph: Graph, absent: np.ndarray) -> Holes:
+    """Arrange the cells that the `(n, p)` mask `absent` marks."""
+    rows, members = _connected(graph, absent)
+    limit = PASS_ENTRIES + PASS_ENTRIES_PER_PARAMETER * (graph.p + graph.m)
+    wide = np.bincount(rows, members.sizes**2.0, len(absent)) > limit
+    return Holes(list(_by_size(graph, rows, members, ~wide[rows])), np.flatnonzero(wide))
+
+
+def all_clusters(graph: Graph, absent: np.ndarray) -> Iterator[Clusters]:
+    """The clusters of every row, however large."""
+    rows, members = _connected(graph, absent)
+    return _by_size(graph, rows, members, np.ones(len(rows), bool))
+
+
+def is_dense(graph: Graph) -> bool:
+    """Whether so many pairs are joined that nothing is gained by treating the graph as sparse."""
+    return 4 * graph.m > graph.p**2
+
+
+def seen_together(graph: Graph, absent: np.ndarray) -> np.ndarray:
+    """For each edge, the number of rows that have both of its values."""
+    counts, (i, j) = np.zeros(graph.m, np.int64), graph.edges.T
+    step = max(1, CHUNK_CELLS // (graph.p if is_dense(graph) else graph.p + graph.m))
+    for start in range(0, len(absent), step):
+        seen = ~absent[start : start + step]
+        if is_dense(graph):
+            ones = seen.astype(np.float32)
+            counts += (ones.T @ ones)[i, j].astype(np.int64)
+        else:
+            counts += np.count_nonzero(seen[:, i] & seen[:, j], axis=0)
+    return counts
+
+
+def _connected(graph: Graph, absent: np.ndarray) -> tuple[np.ndarray, Ragged]:
+    """The row of each cluster, and its columns in order."""
+    if is_dense(graph) or not absent.any():
+        rows = np.flatnonzero(absent.any(axis=1))
+        return rows, Ragged.from_sizes(absent.sum(axis=1)[rows], np.nonzero(absent)[1])
+    owners, parts, (i, j) = [], [], graph.edges.T
+    step = max(1, CHUNK_CELLS // (graph.p + graph.m))
+    for start in range(0, len(absent), step):
+        block = absent[start : start + step]
+        rows, columns = np.nonzero(block)
+        cell = np.cumsum(block).reshape(block.shape) - 1
+        row, edge = np.nonzero(block[:, i] & block[:, j])
+        count, labels = components(len(rows), cell[row, i[edge]], cell[row, j[edge]])
+        owner = np.empty(count, np.int64)
+        owner[labels] = start + rows
+        owners.append(owner)
+        parts.append(Ragged.from_pairs(labels, columns, count))
+    return np.concatenate(owners), Ragged.concatenate(parts)
+
+
+def _by_size(
+    graph: Graph, rows: np.ndarray, members: Ragged, chosen: np.ndarray
+) -> Iterator[Clusters]:
+    sizes = members.sizes
+    for size in np.unique(sizes[chosen]).tolist():
+        group = np.flatnonzero(chosen & (sizes == size))
+        columns = members.take(group).values.reshape(-1, size)
+        order, step = np.lexsort(columns.T), max(1, CHUNK_CELLS // size**2)
+        for start in range(0, len(order), step):
+            some = order[start : start + step]
+            first = np.any([run_starts(column) for column in columns[some].T], axis=0)
+            sets = columns[some[first]]
+            places = graph.positions(sets[:, :, None], sets[:, None, :]).astype(np.int32)
+            places[places < 0] = graph.p + graph.m
+            yield Clusters(rows[group[some]], columns[some], np.cumsum(first) - 1, places)

@@ -1,0 +1,87 @@
+"""A copy of the user's table, of the same type, with new values in some columns."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxggm.inputs.frames import is_instance, real_array
+
+
+def rewritten(data: Any, positions: np.ndarray, values: np.ndarray) -> Any:
+    """`data`, with its columns at `positions` replaced by those of the float64 array `values`.
+
+    A column of floats keeps its dtype, and any other that is replaced becomes float64.
+    """
+    if is_instance(data, "pandas", "DataFrame"):
+        return _pandas(data, positions, values)
+    if is_instance(data, "polars", "LazyFrame"):
+        return rewritten(data.collect(), positions, values).lazy()
+    if is_instance(data, "polars", "DataFrame"):
+        old = [data.to_series(v) for v in positions.tolist()]
+        return data.with_columns(map(_like, old, values.T))
+    if isinstance(data, Mapping):
+        names = list(data)
+        pairs = zip(positions.tolist(), values.T, strict=True)
+        return {**data, **{names[v]: _like(data[names[v]], new) for v, new in pairs}}
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        columns = rewritten({name: data[name] for name in data.dtype.names}, positions, values)
+        result = np.empty(len(data), [(name, column.dtype) for name, column in columns.items()])
+        for name, column in columns.items():
+            result[name] = column
+        return result.view(np.recarray) if isinstance(data, np.recarray) else result
+    whole = np.array(real_array(data, "data"), dtype=np.float64)
+    whole[:, positions] = values
+    return _like(data, whole)
+
+
+def missing_cells(data: Any, position: int) -> np.ndarray:
+    """Which cells are missing in a named column of any dtype."""
+    if is_instance(data, "pandas", "DataFrame"):
+        return data.iloc[:, position].isna().to_numpy()
+    if is_instance(data, "polars", "LazyFrame"):
+        data = data.collect()
+    if is_instance(data, "polars", "DataFrame"):
+        column = data.to_series(position).to_list()
+    else:
+        column = data[list(data if isinstance(data, Mapping) else data.dtype.names)[position]]
+    blanks = None, np.ma.masked, getattr(sys.modules.get("pandas"), "NA", None)
+    return np.array([any(c is blank for blank in blanks) or c != c for c in column], dtype=bool)
+
+
+def _pandas(frame: Any, positions: np.ndarray, values: np.ndarray) -> Any:
+    import pandas as pd
+
+    # Joining whole blocks takes far less time than setting thousands of columns one by one.
+    numbered = frame.set_axis(range(frame.shape[1]), axis=1)
+    new = pd.DataFrame(values, index=frame.index, columns=positions)
+    dtypes = zip(positions.tolist(), frame.dtypes.iloc[positions], strict=True)
+    if narrow := {v: dtype for v, dtype in dtypes if dtype.kind == "f" and dtype != np.float64}:
+        new = new.astype(narrow)
+    result = pd.concat([numbered.drop(columns=positions), new], axis=1)[numbered.columns]
+    result = result.set_axis(frame.columns, axis=1)
+    result.attrs = frame.attrs
+    return result
+
+
+def _like(old: Any, new: np.ndarray) -> Any:
+    """`new` in the container of `old`, which is an array or a column."""
+    if is_instance(old, "pandas", "Series"):
+        dtype = old.dtype if old.dtype.kind == "f" else np.float64
+        return type(old)(new, index=old.index, name=old.name, dtype=dtype)
+    if is_instance(old, "polars", "Series"):
+        series = type(old)(old.name, new)
+        return series.cast(old.dtype) if old.dtype.is_float() else series
+    if isinstance(old, list | tuple):
+        return new.tolist()
+    if isinstance(old, np.ndarray):
+        new = new.astype(old.dtype if old.dtype.kind == "f" else np.float64)
+        return np.ma.masked_invalid(new) if isinstance(old, np.ma.MaskedArray) else new
+    if is_instance(old, "torch", "Tensor"):
+        return old.new_tensor(new) if old.is_floating_point() else old.double().new_tensor(new)
+    if hasattr(old, "__array_namespace__"):
+        arrays = old.__array_namespace__()
+        floating = arrays.isdtype(old.dtype, "real floating")
+        return arrays.asarray(new, dtype=old.dtype if floating else None)
+    return new
