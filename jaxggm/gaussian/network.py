@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxggm.errors import InputError
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.graph import patterns
 from jaxggm.graph.model import Graph
+from jaxggm.inputs.scalars import number
 from jaxggm.report.messages import check_choice, warn
 from jaxggm.report.progress import progress
 
@@ -64,18 +66,36 @@ def layout_table(fit: Fitted) -> pd.DataFrame:
     """The table of `Fit.layout`."""
     from jaxggm.report.positions import network_layout
 
-    x, y = network_layout(fit.graph.p, fit.graph.edges, _weights(fit)).T
+    x, y = network_layout(fit.nodes, fit.graph.edges, _weights(fit)).T
     return _by_node(fit, {"x": x, "y": y})
 
 
-def draw(fit: Fitted, ax: Any, kind: str, *style: Any) -> Any:
+def draw(
+    fit: Fitted,
+    ax: Any,
+    kind: str,
+    groups: Any = None,
+    layout: Any = None,
+    labels: Any = None,
+    minimum: float = 0.0,
+    maximum: float | None = None,
+) -> Any:
     """The picture of `Fit.plot`."""
     from jaxggm.report import plots
 
     check_choice("kind", kind, ("network", "tree"))
-    if kind == "tree":
-        return plots.draw_junction_tree(fit.graph, ax=ax)
-    return plots.draw_network(fit.nodes, fit.graph.edges, _weights(fit), ax=ax)
+    minimum = number("minimum", minimum, zero=True)
+    maximum = None if maximum is None else number("maximum", maximum)
+    if maximum is not None and minimum > maximum:
+        raise InputError(f"minimum ({minimum:g}) must not exceed maximum ({maximum:g})")
+    style = {"groups": groups, "layout": layout, "labels": labels, "maximum": maximum}
+    if kind == "network":
+        edges, weights = fit.graph.edges, _weights(fit)
+        return plots.draw_network(fit.nodes, edges, weights, ax, minimum=minimum, **style)
+    for name, value in (*style.items(), ("minimum", minimum or None)):
+        if value is not None:
+            raise InputError(f'{name} is an option of kind="network"; leave it out for the tree')
+    return plots.draw_junction_tree(fit.graph, ax=ax)
 
 
 def _weights(fit: Fitted) -> np.ndarray:

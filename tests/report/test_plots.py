@@ -10,11 +10,11 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from jaxggm.inputs.graph_forms import as_graph
 from jaxggm.report import plots
-from jaxggm.report.positions import layout, off_the_edges
+from jaxggm.report.positions import layout, network_layout, off_the_edges
 
 matplotlib.use("agg")
 
@@ -109,3 +109,42 @@ def test_intervals_are_sorted_and_coloured_by_their_side_of_zero():
     assert drawn[plots.POSITIVE].tolist() == [[0.4, 2], [0.6, 2]]
     assert not plots.draw_intervals(pd.concat([table] * 50)).get_yticklabels()
     assert not plots.draw_intervals(table[:0]).get_yticklabels()
+
+
+def clusters(count, size, isolated=0):
+    """Groups that only the weights show: there are as many edges between them as within."""
+    chance = 8 / size
+    graph = nx.planted_partition_graph(count, size, chance, chance / (count - 1), seed=0)
+    edges = np.array(graph.edges)
+    within = edges[:, 0] // size == edges[:, 1] // size
+    nodes = [f"v{k}" for k in range(count * size + isolated)]
+    return nodes, edges, np.where(within, 0.2, -0.03)
+
+
+def test_strong_edges_gather_their_clusters_and_isolated_vertices_take_little_room():
+    xy = network_layout(*clusters(6, 20, isolated=300))
+    joined, group = xy[:120], np.arange(120) // 20
+    centres = joined.reshape(6, 20, 2).mean(axis=1)
+    assert (cdist(joined, centres).argmin(axis=1) == group).mean() > 0.95
+    assert pdist(joined).min() > 0.69
+    assert np.ptp(xy[120:], axis=0).prod() < 0.12 * np.ptp(xy, axis=0).prod()
+    assert pdist(xy).min() > 0.1
+
+
+def test_a_large_network_has_all_its_short_names_or_some_of_its_long_ones():
+    nodes, edges, values = clusters(6, 20)
+    assert texts(plots.draw_network(nodes, edges, values)) == nodes
+    long = [f"the company {node}" for node in nodes]
+    ax = plots.draw_network(long, edges, values, labels={long[7]: "mine"})
+    ax.figure.canvas.draw()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert 15 < len(boxes) < 60 and "mine" in texts(ax)
+    assert max(box.count_overlaps(boxes) for box in boxes) == 1
+
+
+@pytest.mark.parametrize("xy", [np.zeros((3, 2)), np.c_[np.zeros(3), np.arange(3) * 1e-9]])
+def test_coordinates_with_no_extent_can_be_drawn(xy):
+    ax = plots.draw_network("abc", np.array([[0, 1]]), np.array([0.5]), layout=xy)
+    ax.figure.savefig(io.BytesIO(), format="png")
+    assert texts(ax) == list("abc")
+    assert ax.collections[1].get_sizes().min() > 20
