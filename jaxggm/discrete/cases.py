@@ -2,183 +2,171 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.distribution import empty_codes
-from jaxggm.discrete.names import Margin, as_margins, unknown_variable
+from jaxggm.discrete import slips
+from jaxggm.discrete.counts import array_counts, check_total, column_counts
+from jaxggm.discrete.cross_tables import axis_names, is_cross_table, listed_cells
+from jaxggm.discrete.distribution import cell_keys, cell_numbers, empty_codes
+from jaxggm.discrete.generating_class import sizes_of
+from jaxggm.discrete.names import Levels, Margin, as_margins, unknown_variable
 from jaxggm.errors import InputError
+from jaxggm.inputs.categorical import as_frame, column_codes
+from jaxggm.inputs.frames import is_instance
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# What R's `as.data.frame`, pandas and dplyr call the counts of a table of cells.
-COUNT_NAMES = ("freq", "frequency", "count", "counts", "n", "size")
-
 
 class Cells(NamedTuple):
-    """Distinct cells: column `i` of `codes` has each variable's level number in cell `i`."""
+    """Distinct cells: column `i` of `codes` has each variable's level number in cell `i`.
 
-    levels: dict[Hashable, list[Any]]
+    `columns` are all those of the frame that they came from, and None for an array. `dropped` is
+    the total count of its incomplete rows.
+    """
+
+    levels: Levels
     codes: np.ndarray
     counts: np.ndarray
+    columns: list[Hashable] | None = None
+    dropped: float = 0.0
+
+    def tally(self, sizes: np.ndarray, variables: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The observed table on some variables, flattened."""
+        length = int(sizes[list(variables)].prod())
+        return np.bincount(cell_numbers(self.codes, sizes, variables), self.counts, length)
 
 
-def read_cells(data: Any, margins: Any, counts: Hashable | None) -> tuple[Cells, list[Margin]]:
-    """Check the arguments of `fit_table`, and return the data and the margins by name."""
-    frame, counts = _as_frame(data, counts)
+def read_cells(
+    data: Any, margins: Any, counts: Hashable | None, missing: str | None = None
+) -> tuple[Cells, list[Margin]]:
+    """Check the data, and return them with the margins by name.
+
+    With `...` for the margins, every variable is a margin of its own. `missing` is None for a
+    caller that has no such argument.
+    """
+    if not isinstance(counts, Hashable):
+        raise InputError("counts must be the name of a column, not the counts themselves.")
+    frame, counts = _as_rows(data, counts)
+    if frame is not None and counts is None:
+        named = None
+        if margins is not ...:
+            margins = as_margins(margins, {*frame.columns, *axis_names(frame)})
+            named = {name for margin in margins for name in margin}
+        if is_cross_table(frame, named):
+            frame, counts = _unstacked(frame, named)
     if frame is not None:
-        return _from_frame(frame, margins, counts)
-    if counts is not None:
+        cells, margins = _from_frame(frame, margins, counts, missing)
+    elif counts is not None:
         raise InputError("counts names a column of a frame; an array holds the counts itself.")
-    return _from_array(data, margins)
+    else:
+        cells, margins = _from_array(data, margins)
+    check_total(cells.counts.sum())
+    return cells, margins
 
 
-def as_numbers(values: Any, what: str) -> np.ndarray:
-    """`values` in float64, with NaN for whatever is missing or masked."""
-    try:
-        if hasattr(values, "isna"):
-            return values.to_numpy(dtype=np.float64, na_value=np.nan)
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(np.float64), np.nan)
-        array = np.asarray(values)
-        if array.dtype.kind in "cmM":
-            raise TypeError(f"its type is {array.dtype}")
-        return array.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must hold counts, which are real numbers: {error}.") from error
+def find_columns(frame: pd.DataFrame, names: Collection[Hashable]) -> dict[Hashable, Hashable]:
+    """The one column that each name stands for. A formula gives "7" where a frame has 7."""
+    columns = frame.columns.tolist()
+    spelled = {str(name): name for name in columns} | {name: name for name in columns}
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    for name in names:
+        if name not in spelled:
+            raise unknown_variable(name, columns, "column of the data")
+        if spelled[name] in repeated:
+            raise InputError(f"The data have several columns named {name!r}; rename all but one.")
+    return {name: spelled[name] for name in names}
 
 
-def first_bad_count(values: np.ndarray) -> tuple[int, str] | None:
-    """The flat position of the first value that cannot be a count, and what it is."""
-    good = (values >= 0) & (values < np.inf)
-    if good.all():
-        return None
-    place = int(good.argmin())
-    value = values.flat[place]
-    return place, "a missing value" if np.isnan(value) else f"the count {value:g}"
-
-
-def factorize(column: Any) -> tuple[np.ndarray, list[Any]]:
-    """Level numbers (-1 where missing) and the levels that occur, sorted or in category order."""
-    import pandas as pd
-
-    try:
-        codes, levels = pd.factorize(column, sort=True)
-    except TypeError:  # Labels that cannot be compared keep the order in which they come.
-        codes, levels = pd.factorize(column)
-    return codes, levels.tolist()
-
-
-def _as_frame(data: Any, counts: Hashable | None) -> tuple[pd.DataFrame | None, Hashable | None]:
-    if not (hasattr(data, "columns") or hasattr(data, "to_frame") or isinstance(data, Mapping)):
-        return None, counts
-    import pandas as pd
-
-    if isinstance(data, pd.DataFrame):
-        return data, counts
-    try:
-        if isinstance(data, pd.Series):
-            name = "count" if counts is None else counts
+def _as_rows(data: Any, counts: Hashable) -> tuple[pd.DataFrame | None, Hashable]:
+    """The data as a frame, or None for an array, and the column of counts."""
+    if is_instance(data, "pandas", "Series"):
+        name = "count" if counts is None else counts
+        try:
             return data.rename(name).reset_index(), name
-        if isinstance(data, Mapping):
-            return pd.DataFrame(data), counts
-        return pd.DataFrame({name: data[name].to_list() for name in data.columns}), counts
-    except (AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"data cannot be read as a table of columns: {error}.") from error
+        except (TypeError, ValueError) as error:
+            raise InputError(f"data cannot be read as a table of columns: {error}.") from error
+    return as_frame(data), counts
+
+
+def _unstacked(frame: pd.DataFrame, named: set[Hashable] | None) -> tuple[pd.DataFrame, Hashable]:
+    """A cross-table with a row per cell. Its variables are called as the margins call them."""
+    import pandas as pd
+
+    names = axis_names(frame)
+    by_position = named is not None and set(map(str, named)).isdisjoint(map(str, names))
+    if by_position or len(set(names)) < len(names):
+        names = list(range(len(names)))
+    names = [place if name is None else name for place, name in enumerate(names)]
+    axes, values = listed_cells(frame, "data")
+    counts = "count"
+    while counts in names:
+        counts += "_"
+    return pd.DataFrame(dict(zip([*names, counts], [*axes, values], strict=True))), counts
 
 
 def _from_frame(
-    frame: pd.DataFrame, given: Any, counts: Hashable | None
+    frame: pd.DataFrame, given: Any, counts: Hashable | None, missing: str | None
 ) -> tuple[Cells, list[Margin]]:
     columns = frame.columns.tolist()
-    known = set(columns)
-    # A formula gives "7" where a frame has 7.
-    spelled = {str(name): name for name in columns} | {name: name for name in columns}
-    margins = [tuple(spelled.get(name, name) for name in m) for m in as_margins(given, known)]
-    if not isinstance(counts, Hashable):
-        raise InputError("counts must be the name of a column, not the counts themselves.")
-    named = dict.fromkeys(name for margin in margins for name in margin)
+    if counts is not None:
+        counts = find_columns(frame, [counts])[counts]
+    if given is ...:
+        given = [(name,) for name in columns if name != counts] or [()]
+    margins = as_margins(given, set(columns))
+    found = find_columns(frame, dict.fromkeys(name for margin in margins for name in margin))
+    margins, named = [tuple(found[name] for name in m) for m in margins], set(found.values())
     if counts is not None and counts in named:
         raise InputError(f"{counts!r} holds the counts, so it cannot be in a margin as well.")
-    repeated = set(frame.columns[frame.columns.duplicated()])
-    for name in [*named] if counts is None else [*named, counts]:
-        if name not in known:
-            raise unknown_variable(name, columns, "column of the data")
-        if name in repeated:
-            raise InputError(f"The data have several columns named {name!r}; rename all but one.")
     if not named:
         raise InputError("The margins name no variable.")
 
-    levels, rows = {}, []
-    for name in filter(named.__contains__, columns):
-        row, levels[name] = _column_codes(frame, name)
-        rows.append(row)
-    codes = np.stack(rows)
+    names, dropped = [name for name in columns if name in named], 0.0
     if counts is None:
-        _warn_of_counts(frame, [name for name in columns if name not in named])
+        slips.warn_of_counts(frame, [name for name in columns if name not in named])
         weights = np.ones(len(frame))
     else:
-        weights = as_numbers(frame[counts], f"Column {counts!r}")
-        if bad := first_bad_count(weights):
-            raise InputError(
-                f"Column {counts!r} has {bad[1]} in row {frame.index[bad[0]]}; "
-                "counts must be finite and not negative."
-            )
-    return _distinct(levels, codes, weights), margins
+        weights = column_counts(frame, counts)
+        slips.warn_of_totals(dict(frame.items()), weights, "the data")
+    if missing == "drop":
+        complete = frame[names].notna().all(axis=1).to_numpy()
+        if len(frame) and not complete.any():
+            raise InputError("Every row lacks a value in some column that the margins name.")
+        frame, weights, dropped = frame[complete], weights[complete], weights[~complete].sum()
+
+    way_out = 'Pass missing="drop" to drop those rows' if missing else "Drop those rows"
+    levels, rows = {}, []
+    for name in names:
+        row, levels[name] = column_codes(frame, name, way_out)
+        rows.append(row)
+    slips.warn_of_lookalikes(levels)
+    return Cells(levels, *_distinct(levels, np.stack(rows), weights), columns, dropped), margins
 
 
-def _column_codes(frame: pd.DataFrame, name: Hashable) -> tuple[np.ndarray, list[Any]]:
-    try:
-        codes, levels = factorize(frame[name])
-    except TypeError as error:
-        raise InputError(f"Column {name!r} holds values that cannot be levels: {error}.") from error
-    missing = np.flatnonzero(codes < 0)
-    if len(missing):
-        raise InputError(
-            f"Column {name!r} is missing in {len(missing):,} of {len(frame):,} rows, first in row "
-            f"{frame.index[missing[0]]}. Drop those rows, or give them a level of their own."
-        )
-    return codes.astype(np.min_scalar_type(len(levels))), levels
-
-
-def _warn_of_counts(frame: pd.DataFrame, others: list[Hashable]) -> None:
-    """A table of cells, read as cases, would fit without complaint and mean nothing."""
-    for name in others:
-        if str(name).casefold() in COUNT_NAMES and not frame.drop(columns=name).duplicated().any():
-            message = f"Each row is counted once. If {name!r} holds counts, pass counts={name!r}."
-            warnings.warn(message, stacklevel=5)
-
-
-def _distinct(levels: dict[Hashable, list[Any]], codes: np.ndarray, counts: np.ndarray) -> Cells:
+def _distinct(
+    levels: Levels, codes: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Add up the rows that fall in one cell, and drop the cells that are empty."""
-    key, bound = np.zeros(len(counts), dtype=np.int64), 1
-    for row, values in zip(codes, levels.values(), strict=True):
-        if bound * len(values) >= 2**63:
-            key, bound = np.unique(key, return_inverse=True)[1], len(key)
-        key, bound = key * len(values) + row, bound * len(values)
-    _, first, cell = np.unique(key, return_index=True, return_inverse=True)
+    keys = cell_keys(codes, sizes_of(levels))
+    _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
     totals = np.bincount(cell, counts)
-    return Cells(levels, codes.take(first[totals > 0], axis=1), totals[totals > 0])
+    return codes.take(first[totals > 0], axis=1), totals[totals > 0]
 
 
 def _from_array(data: Any, given: Any) -> tuple[Cells, list[Margin]]:
-    table = as_numbers(data, "An array passed as data")
-    if not table.ndim or not table.size:
-        raise InputError(f"data must be a frame or an array of counts; its shape is {table.shape}.")
+    table = array_counts(data, "data")
+    slips.warn_of_border(table)
+    given = [(axis,) for axis in range(table.ndim)] if given is ... else given
     margins = [tuple(_axis(name, table.ndim) for name in m) for m in as_margins(given, ())]
-    if bad := first_bad_count(table):
-        cell = tuple(map(int, np.unravel_index(bad[0], table.shape)))
-        raise InputError(f"data has {bad[1]} at {cell}; counts must be finite and not negative.")
     filled = np.flatnonzero(table)
     codes, rest = empty_codes(np.array(table.shape), len(filled)), filled
     for axis in reversed(range(table.ndim)):
         rest, codes[axis] = np.divmod(rest, table.shape[axis])
-    levels: dict[Hashable, list[Any]] = {k: list(range(n)) for k, n in enumerate(table.shape)}
+    levels: Levels = {axis: list(range(size)) for axis, size in enumerate(table.shape)}
     return Cells(levels, codes, table.ravel()[filled]), margins
 
 

@@ -1,16 +1,17 @@
-"""A fitted distribution: the product over the tree's nodes of P(residual | separator)."""
+"""A fitted distribution: the product over the tree's nodes of P(new variables | separator)."""
 
 from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.layout import Layout, count_text
+from jaxggm.discrete.layout import Layout
+from jaxggm.discrete.names import number_text
 from jaxggm.memory import require
 
 
@@ -67,6 +68,14 @@ class Distribution:
                 total += np.log(conditional).ravel()[cell]
         return total
 
+    def entropy(self) -> float:
+        """The mean of minus the log probability."""
+        total = 0.0
+        for node, (_, _, conditional) in enumerate(self._conditionals()):
+            logs = np.log(np.where(conditional > 0, conditional, 1))
+            total -= float(self._table(node).ravel() @ logs.ravel())
+        return total
+
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """Draw level numbers, `(variables, count)`, a node at a time from the roots down."""
         sizes = self.layout.sizes
@@ -84,7 +93,7 @@ class Distribution:
         return codes
 
     def _conditionals(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each node: its separator, its residual, and the matrix P(residual | separator)."""
+        """For each node: its separator, its new variables, and the matrix P(new | separator)."""
         for node, shared in enumerate(self.layout.separators.sizes.tolist()):
             axes = self.layout.axes[node]
             yield axes[:shared], axes[shared:], _conditional(self._table(node), shared)
@@ -100,7 +109,7 @@ class Distribution:
         if not last:
             table = _conditional(table, shared).reshape(table.shape)
         size = table.size * math.prod(message.values.shape[-1] for message in inbox)
-        require(2 * 8 * size, f"This marginal, by way of a table of {count_text(size)} cells,")
+        require(2 * 8 * size, f"This marginal, by way of a table of {number_text(size)} cells,")
 
         values, carried = table[..., None], []
         for message in inbox:
@@ -129,6 +138,16 @@ def cell_numbers(
         cell *= sizes[variable]
         cell += codes[variable]
     return cell
+
+
+def cell_keys(codes: np.ndarray, sizes: Iterable[int]) -> np.ndarray:
+    """Integers in the order of the cells in `codes`, equal for equal cells, for any table."""
+    key, bound = np.zeros(codes.shape[1], dtype=np.int64), 1
+    for row, size in zip(codes, map(int, sizes), strict=True):
+        if bound * size >= 2**63:
+            key, bound = np.unique(key, return_inverse=True)[1], len(key)
+        key, bound = key * size + row, bound * size
+    return key
 
 
 def _conditional(table: np.ndarray, shared: int) -> np.ndarray:

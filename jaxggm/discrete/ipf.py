@@ -5,6 +5,7 @@ table by the ratios. The sizes are data, so one small program serves tables of e
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxggm.arrays.workers import chosen_devices, placed
 from jaxggm.discrete.table_tour import EXCHANGE, MEASURE, Link, Schedule, Step, Tour
 from jaxggm.engine.solution import Status
 from jaxggm.kernels.fused import one_kernel
+from jaxggm.report.progress import progress
 
 Carry = TypeVar("Carry")
 Pair = tuple[Array, Array]
@@ -23,6 +26,8 @@ Pair = tuple[Array, Array]
 # A fit has stalled when PATIENCE sweeps move its residual by at most ROUNDING units of rounding.
 PATIENCE = 50
 ROUNDING = 8
+
+MAX_SWEEPS = 10_000
 
 # Cell visits between two returns to Python, which is where Ctrl-C is seen.
 SLICE = 100_000_000
@@ -46,10 +51,19 @@ class State(NamedTuple):
 
 
 def uniform(tour: Tour, dtype: Any = np.float64) -> State:
-    """Return the uniform distribution, from which every fit starts."""
-    tables, separators = tour.uniform_tables(dtype)
-    far, zero = np.array(np.inf, dtype), np.int32(0)
+    """Return the uniform distribution, which a fit scales unless it has a start table."""
+    return unswept(*tour.uniform_tables(dtype))
+
+
+def unswept(tables: np.ndarray, separators: np.ndarray | None) -> State:
+    """The state before the first sweep."""
+    far, zero = np.array(np.inf, tables.dtype), np.int32(0)
     return State(tables, separators, far, zero, np.int32(Status.MAX_ITER), far, zero)
+
+
+def unfinished(state: State, max_iter: Any) -> Any:
+    """Whether another sweep is both allowed and of use."""
+    return (state.status == np.int32(Status.MAX_ITER)) & (state.iterations < max_iter)
 
 
 @jax.jit
@@ -60,34 +74,50 @@ def iterate(schedule: Schedule, targets: Array, state: State, tol: Any, max_iter
     This is pure JAX: `vmap` it over `targets` to fit many tables of one model.
     """
 
-    def unfinished(state: State) -> Array:
-        return (state.status == np.int32(Status.MAX_ITER)) & (state.iterations < max_iter)
-
     def sweep(state: State) -> State:
-        return _judge(state, *_walk(schedule, targets, state.tables, state.separators), tol)
+        return judge(state, *_walk(schedule, targets, state.tables, state.separators), tol)
 
-    return lax.while_loop(unfinished, sweep, state)
-
-
-def run(tour: Tour, targets: np.ndarray, tol: float, max_iter: int) -> State:
-    """Fit in float64 from the host, in slices short enough for Ctrl-C; return NumPy arrays."""
-    with jax.enable_x64(), jax.default_device(_processor()):
-        state = uniform(tour)
-        while int(state.status) == Status.MAX_ITER and int(state.iterations) < max_iter:
-            if tour.work[-1] > SLICE:
-                state = _sweep_in_pieces(tour, targets, state, tol)
-            else:
-                stop = min(max_iter, int(state.iterations) + SLICE // int(tour.work[-1] + 1))
-                state = iterate(tour.schedule, targets, state, np.float64(tol), np.int32(stop))
-        return State(*map(np.asarray, state))
+    return lax.while_loop(partial(unfinished, max_iter=max_iter), sweep, state)
 
 
-def _processor() -> Any:
-    """The CPU, where JAX may use it: a GPU pays microseconds for each of these tiny steps."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
+def run(
+    tour: Tour, targets: np.ndarray, tol: float, max_iter: int, first: State | None = None
+) -> State:
+    """Scale `first`, or else the uniform distribution, to the targets."""
+
+    def advance(state: State, stop: np.int32) -> State:
+        if tour.work[-1] > SLICE:
+            return _sweep_in_pieces(tour, targets, state, tol)
+        return iterate(tour.schedule, targets, state, np.float64(tol), stop)
+
+    with on_processor():
+        return in_slices(advance, first or uniform(tour), int(tour.work[-1]), max_iter)
+
+
+def in_slices(
+    advance: Callable[[State, np.int32], State], state: State, work: int, max_iter: int
+) -> State:
+    """Call `advance(state, last sweep)` in slices short enough for Ctrl-C; return NumPy arrays.
+
+    `work` is the number of cell visits in a sweep.
+    """
+    with progress(None, "sweeps") as bar:
+        while int(state.status) == Status.MAX_ITER and bar.done < max_iter:
+            state = advance(state, np.int32(min(max_iter, bar.done + max(SLICE // work, 1))))
+            bar.update(int(state.iterations) - bar.done, f"residual {float(state.residual):.1e}")
+    return jax.tree.map(np.asarray, state)
+
+
+def on_processor() -> AbstractContextManager[None]:
+    """Compute in float64 on one CPU device, which is the caller's own if it chose one.
+
+    A GPU pays microseconds for each of these tiny steps, and adds in no fixed order.
+    """
+    devices = chosen_devices()
+    if devices[0].platform != "cpu":
+        with suppress(RuntimeError):  # JAX may have been told to leave the CPU alone.
+            devices = tuple(jax.local_devices(backend="cpu"))
+    return placed(devices[:1])
 
 
 def _sweep_in_pieces(tour: Tour, targets: np.ndarray, state: State, tol: float) -> State:
@@ -97,10 +127,10 @@ def _sweep_in_pieces(tour: Tour, targets: np.ndarray, state: State, tol: float) 
         piece = tour.schedule._replace(span=np.array([first, last], np.uint32))
         tables, separators, error = _walk_in_place(piece, targets, tables, separators)
         residual = np.maximum(residual, np.asarray(error))
-    return _judge(state, tables, separators, residual, tol)
+    return judge(state, tables, separators, residual, tol)
 
 
-def _judge(state: State, tables: Array, separators: Array, residual: Any, tol: Any) -> State:
+def judge(state: State, tables: Array, separators: Array, residual: Any, tol: Any) -> State:
     """Count a finished sweep and decide whether another is needed."""
     iterations = state.iterations + 1
     still = abs(residual - state.anchor) <= ROUNDING * jnp.finfo(residual.dtype).eps

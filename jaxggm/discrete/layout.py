@@ -8,13 +8,14 @@ from decimal import Decimal
 
 import numpy as np
 
-from jaxggm.discrete.trees import log_cells, small_tree
+from jaxggm.discrete.names import number_text
+from jaxggm.discrete.trees import log_lengths, small_tree
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
 from jaxggm.memory import MOST_ENTRIES, require
 
-# A fit holds three copies of the tables (the start, and the loop's input and output), and this
+# A fit holds three copies of the tables (its first, and the loop's input and output), and this
 # many numbers for each cell of a margin or a separator.
 BYTES_PER_CELL = 3 * 8
 BYTES_PER_MARGIN_CELL = 8 * 8
@@ -50,19 +51,26 @@ class Layout:
         cells = tables[self.offsets[node] : self.offsets[node + 1]]
         return cells.reshape(self.sizes[self.axes[node]])
 
+    def hosts(self, margins: Ragged) -> np.ndarray:
+        """The highest node that holds each margin."""
+        nodes = np.zeros(len(margins), dtype=np.int64)
+        np.maximum.at(nodes, margins.rows, self.home[margins.values])
+        return nodes
 
-def lay_out(sizes: np.ndarray, margins: Ragged) -> Layout:
+
+def lay_out(sizes: np.ndarray, margins: Ragged, most: int = MOST_ENTRIES) -> Layout:
     """Triangulate the graph that joins the variables of each margin, and place the tables.
 
-    Raises `InputError` with the size, before anything large is made, if the tables cannot be held.
+    Raises `InputError` with the size, before anything large is made, if the tables have more
+    than `most` cells or cannot be held.
     """
-    _refuse_large(log_cells(sizes, margins), margins.sizes, "the margins have")
+    _refuse_large(log_lengths(sizes, margins), margins.sizes, "the margins have", most)
     first, second = margins.pairs()
     graph = Graph.from_pairs(range(len(sizes)), margins.values[first], margins.values[second])
     least = np.cumsum(np.sort(np.log(np.maximum(sizes, 2))))
 
     def admit(widths: np.ndarray) -> None:
-        _refuse_large(least[widths - 1], widths, "the junction tree's tables have at least")
+        _refuse_large(least[widths - 1], widths, "the junction tree's tables have at least", most)
 
     tree = small_tree(graph, sizes, admit)
     axes = Ragged.from_pairs(
@@ -70,9 +78,9 @@ def lay_out(sizes: np.ndarray, margins: Ragged) -> Layout:
         np.concatenate([tree.separators.values, tree.residuals.values]),
         len(tree.parent),
     )
-    _refuse_large(log_cells(sizes, axes), axes.sizes, "the junction tree's tables have")
-    offsets = np.concatenate([[0], np.cumsum(cells(sizes, axes))])
-    small = int(cells(sizes, margins).sum() + cells(sizes, tree.separators).sum())
+    _refuse_large(log_lengths(sizes, axes), axes.sizes, "the junction tree's tables have", most)
+    offsets = np.concatenate([[0], np.cumsum(table_lengths(sizes, axes))])
+    small = int(table_lengths(sizes, margins).sum() + table_lengths(sizes, tree.separators).sum())
     require(
         BYTES_PER_CELL * int(offsets[-1]) + BYTES_PER_MARGIN_CELL * small,
         f"A junction tree of {offsets[-1]:,} cells (its widest table joins {tree.width} variables)",
@@ -80,7 +88,7 @@ def lay_out(sizes: np.ndarray, margins: Ragged) -> Layout:
     return Layout(sizes, tree.parent, tree.home, axes, tree.separators, offsets)
 
 
-def cells(sizes: np.ndarray, tables: Ragged) -> np.ndarray:
+def table_lengths(sizes: np.ndarray, tables: Ragged) -> np.ndarray:
     """The number of cells of each table, given its variables."""
     products = np.ones(len(tables), dtype=np.int64)
     np.multiply.at(products, tables.rows, sizes[tables.values])
@@ -97,18 +105,13 @@ def strides(sizes: np.ndarray, tables: Ragged) -> np.ndarray:
     return result
 
 
-def count_text(count: int | Decimal) -> str:
-    """Write a count in full if it is short, and as a power of ten however long it is."""
-    return f"{round(count):,}" if count < 10**13 else f"{Decimal(count):.3e}"
-
-
-def _refuse_large(logs: np.ndarray, widths: np.ndarray, subject: str) -> None:
+def _refuse_large(logs: np.ndarray, widths: np.ndarray, subject: str, most: int) -> None:
     total = float(np.logaddexp.reduce(logs))
-    if total > math.log(MOST_ENTRIES):
+    if total > math.log(most):
         count = Decimal(total).exp()
         raise InputError(
-            f"The model is too large: {subject} {count_text(count)} cells "
-            f"({count_text(8 * count)} bytes), and the largest joins "
-            f"{widths[np.argmax(logs)]} variables. The limit is {MOST_ENTRIES:,} cells. "
+            f"The model is too large: {subject} {number_text(count)} cells "
+            f"({number_text(8 * count)} bytes), and the largest joins "
+            f"{widths[np.argmax(logs)]} variables. The limit is {most:,} cells. "
             "Use fewer or smaller margins, or merge levels."
         )

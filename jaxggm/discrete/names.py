@@ -1,9 +1,10 @@
-"""Margins as users write them, and as messages write them back."""
+"""Margins as users write them, and margins and cells as messages write them back."""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Container, Hashable, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
+from decimal import Decimal
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxggm.errors import InputError
 from jaxggm.inputs.formula import parse_formula
 
 Margin = tuple[Hashable, ...]
+Levels = dict[Hashable, list[Any]]
 
 
 def as_margins(margins: Any, known: Container[Hashable]) -> list[Margin]:
@@ -50,6 +52,18 @@ def as_margin(margin: Any, known: Container[Hashable] = ()) -> Margin:
 def margin_text(names: Iterable[Hashable]) -> str:
     """A margin as a formula writes it."""
     return ":".join(map(str, names)) or "(total)"
+
+
+def cell_text(
+    names: Iterable[Hashable], cell: Iterable[Any], levels: Mapping[Hashable, Sequence[Any]]
+) -> str:
+    """A cell by its labels, given the number of each variable's level."""
+    return ", ".join(f"{name}={levels[name][k]!r}" for name, k in zip(names, cell, strict=True))
+
+
+def number_text(number: int | Decimal) -> str:
+    """Write a whole number in full if it is short, and as a power of ten however long it is."""
+    return f"{round(number):,}" if number < 10**13 else f"{Decimal(number):.3e}"
 
 
 def unknown_variable(name: Hashable, known: Sequence[Hashable], kind: str) -> InputError:

@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-import warnings
+import sys
 from collections.abc import Hashable, Mapping
-from functools import lru_cache
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxggm.discrete import ipf
+from jaxggm.discrete import ipf, start_tables
 from jaxggm.discrete.cases import Cells, read_cells
-from jaxggm.discrete.distribution import Distribution, cell_numbers
-from jaxggm.discrete.layout import Layout, lay_out
-from jaxggm.discrete.margins import Margins
-from jaxggm.discrete.names import Margin
+from jaxggm.discrete.distribution import Distribution
+from jaxggm.discrete.names import Levels, Margin
+from jaxggm.discrete.shortfall import warn_of_shortfall
+from jaxggm.discrete.start_tables import Known, StartTable, read_start
 from jaxggm.discrete.table_estimate import Estimate, Figures
+from jaxggm.discrete.table_model import Model, compile_model
 from jaxggm.discrete.table_result import TableFit
-from jaxggm.discrete.table_tour import Tour, plan_tour
 from jaxggm.discrete.targets import check_agreement, read_targets
 from jaxggm.engine.solution import Status
-from jaxggm.errors import ConvergenceWarning, InputError
-
-MAX_SWEEPS = 10_000
-
-
-class Model(NamedTuple):
-    """All that depends on the margins and the numbers of levels, but not on the counts."""
-
-    margins: Margins
-    layout: Layout
-    tour: Tour
+from jaxggm.inputs.scalars import number, whole_number
+from jaxggm.report.messages import check_choice
 
 
 def fit_table(
@@ -41,6 +30,8 @@ def fit_table(
     counts: Hashable | None = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
+    start: Any = None,
+    missing: str = "raise",
 ) -> TableFit:
     """Fit a hierarchical log-linear model by maximum likelihood, never forming the full table.
 
@@ -48,8 +39,9 @@ def fit_table(
     ----------
     data
         A DataFrame with a row per case, or per cell if `counts` is given; columns that no margin
-        names are summed out. Or an array of counts whose axes, counted from 0, are the variables;
-        an axis that no margin names stays in the table and is fitted as uniform.
+        names are summed out. Or a Series or cross-table of counts, whose named axes are read as
+        such columns. Or an array of counts whose axes, counted from 0, are the variables; an
+        axis that no margin names stays in the table and is fitted as uniform.
     margins
         The generating class, as `[("a", "b"), ("b", "c")]` or `"a:b + b:c"`.
     counts
@@ -58,6 +50,13 @@ def fit_table(
         The largest error allowed in a cell of a margin, as a share of the total count.
     max_iter
         The most sweeps to make, 10,000 by default. A decomposable model takes one.
+    start
+        A table to scale, in any form that `data` takes, on all the variables or some. The fit
+        keeps its zeros, which are structural, and the odds ratios that the margins do not fix.
+        Labels are matched, and a cell that is left out is zero. An array has an axis for each
+        variable, in the order of the data's columns.
+    missing
+        `"raise"`, or `"drop"` to leave out the rows that lack a value of a variable.
 
     Returns
     -------
@@ -67,24 +66,28 @@ def fit_table(
     Raises
     ------
     InputError
-        For an unknown variable, a missing value, a negative count, or a model too large to hold.
+        For an unknown variable, a missing value, a negative count, a count in a structural zero,
+        or a model too large to hold.
     """
-    sweeps = _check_limits(tol, max_iter)
-    cells, named = read_cells(data, margins, counts)
-    _check_total(cells.counts.sum())
-    model = compile_model(cells.levels, named)
-    sizes, lengths = model.layout.sizes, np.diff(model.margins.offsets)
-    targets = [
-        np.bincount(cell_numbers(cells.codes, sizes, margin), cells.counts, length)
-        for margin, length in zip(model.margins.variables, lengths, strict=True)
-    ]
-    return _fit(model, cells.levels, np.concatenate(targets), cells, tol, sweeps)
+    tol, sweeps = _check_limits(tol, max_iter)
+    check_choice("missing", missing, ("raise", "drop"))
+    cells, named = read_cells(data, margins, counts, missing)
+    if start is not None:
+        labelled = () if cells.columns is None else cells.levels
+        known = Known(cells.levels, labelled, cells.columns or cells.levels, counts)
+        levels, start = read_start(start, known)
+        cells = cells._replace(levels=levels)
+    return fit_cells(cells, named, tol, sweeps, start)
 
 
 def fit_margins(
-    targets: Mapping[Any, Any], *, tol: float = 1e-8, max_iter: int | None = None
+    targets: Mapping[Any, Any],
+    *,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    start: Any = None,
 ) -> TableFit:
-    """Find the table of greatest entropy that has the given margins.
+    """Find the table of greatest entropy that has the given margins, or scale `start` to them.
 
     It is the maximum-likelihood fit to any data with those margins.
 
@@ -92,91 +95,95 @@ def fit_margins(
     ----------
     targets
         `{("a", "b"): array, ...}`: counts or probabilities, with an axis for each name in the key.
-        A pandas Series or cross-table is matched to the others by its labels.
+        A dict, a pandas Series or a cross-table is matched to the others by its labels.
     tol, max_iter
         As in `fit_table`.
+    start
+        A table to scale, as in `fit_table`. It may have variables that no target has. An array's
+        axes are the variables `0, 1, ...` if the keys call them so, and otherwise follow the
+        order in which the keys first name them.
 
     Returns
     -------
     TableFit
-        Its `deviance`, `pearson` and `p_value` need the data, and are `None`. Margins that agree
-        in pairs but belong to no one table give `converged=False` and a `ConvergenceWarning`.
+        Its likelihood, criteria and tests need the data, and are `None`. Targets that no one
+        table meets give `converged=False` and a `ConvergenceWarning` that names the worst cell.
 
     Raises
     ------
     InputError
-        For margins whose totals or overlaps disagree, a missing or negative count, or a model too
-        large to hold.
+        For margins whose totals or overlaps disagree, a missing or negative count, a positive
+        target over nothing but structural zeros, or a model too large to hold.
     """
-    sweeps = _check_limits(tol, max_iter)
-    given = read_targets(targets)
-    model = compile_model(given.levels, given.margins)
-    _check_total(given.values.sum())
+    tol, sweeps = _check_limits(tol, max_iter)
+    given = read_targets(targets, start_tables.is_array(start))
+    levels = given.levels
+    if start is not None:
+        levels, start = read_start(start, Known(levels, given.labelled))
+    model = compile_model(levels, given.margins, start)
     check_agreement(given, model.margins, tol)
-    return _fit(model, given.levels, given.values, None, tol, sweeps)
+    if start is not None:
+        start_tables.refuse_unreachable(start, model.margins, given.values, levels)
+    return _fit(model, levels, given.values, None, start, tol, sweeps)
 
 
-def compile_model(levels: Mapping[Hashable, list[Any]], margins: list[Margin]) -> Model:
-    """Plan the fit. Each margin's axes take the order of `levels`."""
-    # A variable with one level changes no table, and would only widen the tree.
-    places = {name: place for place, name in enumerate(levels) if len(levels[name]) > 1}
-    variables = [sorted({places[name] for name in margin if name in places}) for margin in margins]
-    return _compile(tuple(map(len, levels.values())), tuple(map(tuple, variables)))
+def fit_cells(
+    cells: Cells,
+    margins: list[Margin],
+    tol: float = 1e-8,
+    sweeps: int = ipf.MAX_SWEEPS,
+    start: StartTable | None = None,
+) -> TableFit:
+    """`fit_table`, for arguments that have been checked."""
+    model = compile_model(cells.levels, margins, start)
+    if start is not None:
+        start_tables.refuse_observed_zeros(start, cells, model.layout.sizes)
+    return _fit(model, cells.levels, model.targets(cells), cells, start, tol, sweeps)
 
 
-@lru_cache(maxsize=4)
-def _compile(sizes: tuple[int, ...], variables: tuple[tuple[int, ...], ...]) -> Model:
-    margins = Margins(np.array(sizes, dtype=np.int64), variables)
-    layout = lay_out(margins.sizes, margins.variables)
-    return Model(margins, layout, plan_tour(layout, margins.variables))
-
-
-def _check_limits(tol: Any, max_iter: Any) -> int:
-    """Return the number of sweeps allowed."""
-    if not isinstance(tol, Real) or not 0 <= float(tol) < np.inf:
-        raise InputError(f"tol must be a finite number that is not negative, not {tol!r}.")
-    if max_iter is None:
-        return MAX_SWEEPS
-    if not isinstance(max_iter, Integral) or max_iter < 1:
-        raise InputError(f"max_iter must be None or a whole number from 1 up, not {max_iter!r}.")
-    return min(int(max_iter), np.iinfo(np.int32).max)
-
-
-def _check_total(total: float) -> None:
-    if not 0 < total < np.inf:
-        raise InputError(f"The counts add up to {total:g}; a fit needs a positive, finite total.")
+def _check_limits(tol: Any, max_iter: Any) -> tuple[float, int]:
+    """Return the tolerance and the number of sweeps allowed."""
+    sweeps = ipf.MAX_SWEEPS if max_iter is None else max_iter
+    sweeps = whole_number("max_iter", sweeps, least=1, most=sys.maxsize)
+    return number("tol", tol, zero=True), min(sweeps, np.iinfo(np.int32).max)
 
 
 def _fit(
     model: Model,
-    levels: dict[Hashable, list[Any]],
+    levels: Levels,
     targets: np.ndarray,
     cells: Cells | None,
+    start: StartTable | None,
     tol: float,
     sweeps: int,
 ) -> TableFit:
-    n = float(model.margins.table(targets, 0).sum())
-    state = ipf.run(model.tour, model.tour.pad_targets(targets / n), tol, sweeps)
-    converged = int(state.status) == Status.CONVERGED
-    if not converged:
-        warnings.warn(_failure(state, tol, cells is not None), ConvergenceWarning, stacklevel=3)
-    distribution = Distribution(model.layout, state.tables[: model.layout.offsets[-1]])
-    deviance, pearson = (None, None) if cells is None else _goodness(distribution, cells)
+    n = float(model.margins.target(targets, 0).sum())
+    distribution, state = model.scale(targets / n, tol, sweeps, start)
+    deviance, pearson, likelihood = (None,) * 3 if cells is None else _goodness(distribution, cells)
     figures = Figures(
         n=n,
         df=model.margins.degrees_of_freedom(targets),
         deviance=deviance,
         pearson=pearson,
         residual=float(state.residual),
-        converged=converged,
+        converged=int(state.status) == Status.CONVERGED,
         iterations=int(state.iterations),
         empty_cells=int(np.count_nonzero(targets == 0)),
+        log_likelihood=likelihood,
+        dropped=0.0 if cells is None else float(cells.dropped),
     )
-    return TableFit(Estimate(levels, model.margins.variables, distribution, figures))
+    estimate = Estimate(levels, model.margins.variables, distribution, figures, start, cells)
+    if not figures.converged:
+        marginals = [distribution.marginal(margin.tolist()).ravel() for margin in estimate.margins]
+        reached = n * np.concatenate(marginals)
+        warn_of_shortfall(
+            state, tol, model.margins, levels, targets, reached, _cause(state, estimate)
+        )
+    return TableFit(estimate)
 
 
-def _goodness(distribution: Distribution, cells: Cells) -> tuple[float, float]:
-    """G^2 and X^2 from the occupied cells: an empty one adds 0 to G^2, its fitted count to X^2."""
+def _goodness(distribution: Distribution, cells: Cells) -> tuple[float, float, float]:
+    """G^2, X^2 and the log-likelihood. An empty cell adds its fitted count to X^2, and no more."""
     n = cells.counts.sum()
     observed, log_fitted = cells.counts / n, distribution.log_probabilities(cells.codes)
     log_ratios = np.log(observed) - log_fitted
@@ -184,23 +191,28 @@ def _goodness(distribution: Distribution, cells: Cells) -> tuple[float, float]:
         # (o - f)^2 / f, written so that a fitted value too small for a float does no harm.
         occupied = (observed * np.expm1(log_ratios) * -np.expm1(-log_ratios)).sum()
         pearson = n * (occupied + max(1 - np.exp(log_fitted).sum(), 0))
-    return max(float(2 * cells.counts @ log_ratios), 0.0), float(pearson)
+    return (
+        max(float(2 * cells.counts @ log_ratios), 0.0),
+        float(pearson),
+        float(cells.counts @ log_fitted),
+    )
 
 
-def _failure(state: ipf.State, tol: float, from_data: bool) -> str:
-    residual = float(state.residual)
+def _cause(state: ipf.State, estimate: Estimate) -> str:
+    """Why a fit did not converge, and what may help."""
+    from_data, zeros = estimate.observed is not None, estimate.has_structural_zeros
     if int(state.status) == Status.MAX_ITER:
         cause = (
             "Raise max_iter or tol. Progress is very slow where zeros in the table drive some "
             "fitted counts towards zero; a model with smaller margins may avoid that."
         )
-        if not from_data:
-            cause += " It may also be that no joint table has these margins."
-    elif from_data or residual < 1e-12:
-        cause = "Rounding allows no more progress; raise tol."
-    else:
-        cause = "It has stopped improving: these margins agree in pairs but have no joint table."
-    return (
-        f"The fit did not converge: after {int(state.iterations):,} sweeps a margin is off by "
-        f"{residual:.2g} of the total, and tol is {tol:g}. {cause}"
-    )
+        doubt = f" It may also be that no joint table has these margins{' and zeros' * zeros}."
+        return cause if from_data else cause + doubt
+    if from_data or float(state.residual) < 1e-12:
+        return "Rounding allows no more progress; raise tol."
+    if zeros:
+        return (
+            "It has stopped improving: no joint table has both these margins and the zeros of "
+            "start. Make more of start positive, or merge levels."
+        )
+    return "It has stopped improving: these margins agree in pairs but have no joint table."

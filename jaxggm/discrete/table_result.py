@@ -3,33 +3,29 @@
 from __future__ import annotations
 
 import math
-import textwrap
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxggm.discrete.layout import count_text
-from jaxggm.discrete.margins import full_size
-from jaxggm.discrete.names import as_margin, margin_text, unknown_variable
+from jaxggm.discrete import table_inference
+from jaxggm.discrete.names import as_margin, number_text, unknown_variable
 from jaxggm.discrete.table_estimate import Estimate, from_state, to_state
+from jaxggm.discrete.table_page import table_page
 from jaxggm.errors import InputError
 from jaxggm.memory import require
+from jaxggm.report import summary
+from jaxggm.report.comparison import Comparison
+from jaxggm.report.messages import warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# The summary lists this many margins.
-LISTED = 20
-
-# Below this mean count per cell, the chi-squared distribution is a poor guide.
-SPARSE = 5
-
 
 class TableFit:
-    """A hierarchical log-linear model, fitted by `fit_table` or `fit_margins`.
+    """A hierarchical log-linear model, fitted by `fit_table`, `fit_margins` or `select_table`.
 
     Attributes
     ----------
@@ -40,9 +36,12 @@ class TableFit:
     deviance, pearson : float or None
         G^2 and Pearson's X^2 against the saturated model; `None` from `fit_margins`, which has
         no data to compare with. `pearson` is `inf` where it exceeds the range of a float.
+    log_likelihood : float or None
+        The multinomial one without its coefficient: the sum of each count times the logarithm of
+        its fitted probability. `None` from `fit_margins`.
     df : int
         Cells less parameters, exact at any size. Levels that never occur are left out of both.
-        It is not adjusted for other zeros.
+        It is not adjusted for other zeros; `adjusted_df` is.
     residual : float
         The largest difference between a cell of a fitted margin and its target, divided by `n`.
     converged : bool
@@ -56,27 +55,82 @@ class TableFit:
 
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
-        self.levels, self._margins, self._distribution, figures = estimate
+        self.levels, self._distribution = estimate.levels, estimate.distribution
+        figures = estimate.figures
         self.n = figures.n
         self.df = figures.df
         self.deviance = figures.deviance
         self.pearson = figures.pearson
+        self.log_likelihood = figures.log_likelihood
         self.residual = figures.residual
         self.converged = figures.converged
         self.iterations = figures.iterations
         self._names = list(self.levels)
 
     @property
-    def p_value(self) -> float | None:
-        """The upper tail of chi-squared(`df`) at `deviance`; 1 for the saturated model."""
-        from scipy.special import chdtrc
+    def margins(self) -> list[tuple[Hashable, ...]]:
+        """The generating class, in the form that `fit_table` takes."""
+        named = [tuple(self._names[v] for v in margin) for margin in self._estimate.margins]
+        constant = [(name,) for name, labels in self.levels.items() if len(labels) == 1]
+        return list(dict.fromkeys(filter(None, named + constant))) or [()]
 
+    @property
+    def p_value(self) -> float | None:
+        """The upper tail of chi-squared(`df`) at `deviance`; 1 for the saturated model.
+
+        It is not adjusted for zeros, and warns if they are structural. `summary` has both tests.
+        """
         if self.deviance is None:
             return None
-        # G^2 grows with the logarithm of the number of cells, so it is nothing beside such a df.
-        if self.df == 0 or self.df > 1e300:
-            return 1.0
-        return float(chdtrc(float(self.df), self.deviance))
+        if self._estimate.has_structural_zeros and (df := self.adjusted_df) != self.df:
+            text = "p_value is on df, which counts the structural zeros as cells."
+            if df is not None:
+                tail = table_inference.upper_tail(self.deviance, df)
+                text += f" On adjusted_df = {number_text(df)}, as in summary(), it is {tail:.4g}."
+            warn(text)
+        return table_inference.upper_tail(self.deviance, self.df)
+
+    @cached_property
+    def adjusted_df(self) -> int | None:
+        """The cells with a positive fit, less the rank of the design on them.
+
+        A cell that the fit drives towards zero does not count. It is `None` only where zeros lie
+        in a large part of the model that is not decomposable.
+        """
+        return table_inference.adjusted_df(self._estimate)
+
+    @property
+    def aic(self) -> float | None:
+        """`-2 log_likelihood + 2 k`, for a model of `k` free parameters.
+
+        Unused levels and structural zeros take parameters away, and other zeros do not.
+        """
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """`-2 log_likelihood + k log n`, with `k` as in `aic`."""
+        return self._criterion(math.log(self.n))
+
+    def compare(self, other: TableFit) -> Comparison:
+        """Test the smaller of two nested fits of the same data against the larger.
+
+        Returns
+        -------
+        Comparison
+            A named tuple `(statistic, df, p_value)`, the same whichever fit is `other`. Its `df`
+            counts the added parameters that bear on cells which the smaller fit leaves possible.
+        """
+        if not isinstance(other, TableFit):
+            raise InputError(f"other must be a TableFit, not {type(other).__name__}.")
+        return table_inference.compare(self._estimate, estimate_of(other))
+
+    def residuals(self) -> pd.Series:
+        """Pearson's `(observed - fitted) / sqrt(fitted)` for each cell, indexed by its levels.
+
+        A cell that is fitted as zero has 0. This forms the full table, which must fit in memory.
+        """
+        return table_inference.pearson_residuals(self._estimate)
 
     def marginal(self, variables: Iterable[Hashable] | Hashable) -> np.ndarray:
         """Return the fitted counts on any set of variables, whether or not a margin holds it.
@@ -93,7 +147,7 @@ class TableFit:
             if names.count(name) > 1:
                 raise InputError(f"The marginal names {name!r} twice; name each variable once.")
         size = math.prod(len(self.levels[name]) for name in names)
-        require(8 * size, f"A marginal of {count_text(size)} cells")
+        require(8 * size, f"A marginal of {number_text(size)} cells")
         return self.n * self._distribution.marginal([self._positions[name] for name in names])
 
     def sample(self, count: int, seed: int = 0) -> pd.DataFrame:
@@ -113,70 +167,45 @@ class TableFit:
 
     def summary(self) -> str:
         """Return a plain-text report of the model, its fit and its convergence."""
-        layout = self._distribution.layout
-        cells = full_size(layout.sizes)
-        rows = [
-            ("Margins", self._formula()),
-            ("Variables", f"{len(self._names):,}"),
-            ("Total count", f"{self.n:,.10g}"),
-            ("Cells", f"{count_text(cells)}, held as {layout.offsets[-1]:,} on the junction tree"),
-            ("Converged", self._convergence()),
-        ]
-        if self.deviance is not None:
-            rows += [("Deviance G^2", f"{self.deviance:.6g}"), ("Pearson", f"{self.pearson:.6g}")]
-        rows.append(("df", count_text(self.df)))
-        if self.deviance is not None:
-            rows.append(("p-value", f"{self.p_value:.4g}"))
-        lines = [
-            textwrap.fill(text, 88, initial_indent=f"  {label:<14}", subsequent_indent=" " * 16)
-            for label, text in rows
-        ]
-        notes = [textwrap.fill(note, 88) for note in self._notes(cells)]
-        return "\n".join(["Hierarchical log-linear model", *lines, *notes])
+        return summary.as_text(self._page(), width=88)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._page())
 
     def __repr__(self) -> str:
         deviance = "None" if self.deviance is None else f"{self.deviance:.6g}"
         return (
-            f"TableFit(variables={len(self._names)}, margins={len(self._margins)}, "
-            f"n={self.n:.10g}, deviance={deviance}, df={count_text(self.df)}, "
+            f"TableFit(variables={len(self._names)}, margins={len(self._estimate.margins)}, "
+            f"n={self.n:.10g}, deviance={deviance}, df={number_text(self.df)}, "
             f"converged={self.converged})"
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return to_state(self._estimate)
+        # The data may be left out, and `adjusted_df` can depend on them.
+        return to_state(self._estimate) | {"adjusted_df": self.adjusted_df}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         TableFit.__init__(self, from_state(state))
+        if "adjusted_df" in state:
+            self.adjusted_df = state["adjusted_df"]
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
         return {name: position for position, name in enumerate(self._names)}
 
-    def _named(self, variables: Sequence[int] | np.ndarray) -> list[Hashable]:
-        return [self._names[variable] for variable in variables]
+    @cached_property
+    def _parameters(self) -> int | None:
+        return table_inference.parameters(self._estimate)
 
-    def _formula(self) -> str:
-        count = len(self._margins)
-        terms = [margin_text(self._named(self._margins[k])) for k in range(min(count, LISTED))]
-        return " + ".join(terms) + (f" and {count - LISTED:,} more" if count > LISTED else "")
+    def _criterion(self, price: float) -> float | None:
+        if self.log_likelihood is None or self._parameters is None:
+            return None
+        return price * self._parameters - 2 * self.log_likelihood
 
-    def _convergence(self) -> str:
-        sweeps = f"{self.iterations:,} sweep{'s' * (self.iterations != 1)}"
-        return f"{'yes' if self.converged else 'NO'}, {sweeps}, residual {self.residual:.2g}"
+    def _page(self) -> summary.Page:
+        return table_page(self._estimate, self.adjusted_df, self.aic, self.bic)
 
-    def _notes(self, cells: int) -> list[str]:
-        notes = []
-        varying = np.flatnonzero(self._distribution.layout.sizes > 1)
-        free = np.setdiff1d(varying, self._margins.values)
-        if len(free):
-            notes.append(f"In no margin, so fitted as uniform: {self._named(free)}.")
-        if empty := self._estimate.figures.empty_cells:
-            notes.append(
-                f"Empty cells in the margins: {empty:,}. df leaves out levels that "
-                "never occur, and is not adjusted for other zeros."
-            )
-        if self.deviance is None:
-            notes.append("Fitted to margins alone: G^2, Pearson and the p-value need the data.")
-        elif self.df and math.floor(self.n / SPARSE) < cells:
-            notes.append(f"The mean count per cell is below {SPARSE}: do not trust the p-value.")
-        return notes
+
+def estimate_of(fit: TableFit) -> Estimate:
+    """The record that a fit wraps."""
+    return fit._estimate  # noqa: SLF001

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.layout import Layout, cells, strides
+from jaxggm.discrete.layout import Layout, strides, table_lengths
 from jaxggm.graph.forest import depths, subtree_sums
 from jaxggm.graph.ragged import Ragged, locate, ranges
 from jaxggm.schedule.capacity import reserve
@@ -77,15 +77,18 @@ class Tour:
 
     schedule: Schedule
     work: np.ndarray
-    node_cells: np.ndarray
-    separator_cells: np.ndarray
+    node_lengths: np.ndarray
+    separator_lengths: np.ndarray
     node_room: int
     separator_room: int
     target_room: int
 
     def uniform_tables(self, dtype: Any) -> list[np.ndarray]:
         """The node and separator buffers of the uniform distribution."""
-        buffers = ((self.node_cells, self.node_room), (self.separator_cells, self.separator_room))
+        buffers = (
+            (self.node_lengths, self.node_room),
+            (self.separator_lengths, self.separator_room),
+        )
         return [_padded(np.repeat(1 / sizes, sizes), room, dtype) for sizes, room in buffers]
 
     def pad_targets(self, shares: np.ndarray) -> np.ndarray:
@@ -93,13 +96,15 @@ class Tour:
         return _padded(shares, self.target_room, shares.dtype)
 
 
-def plan_tour(layout: Layout, margins: Ragged) -> Tour:
-    """Schedule a sweep over `margins`, whose targets lie end to end in that order."""
+def plan_tour(layout: Layout, margins: Ragged, few_shapes: bool = False) -> Tour:
+    """Schedule a sweep over `margins`, whose targets lie end to end in that order.
+
+    `few_shapes` pads more, for a caller that fits many models and would compile for too many.
+    """
     parent = layout.parent
     child = np.flatnonzero(parent >= 0)
     separators = layout.separators.take(child)
-    host = np.zeros(len(margins), dtype=np.int64)
-    np.maximum.at(host, margins.rows, layout.home[margins.values])
+    host = layout.hosts(margins)
 
     links, maps = _links(
         layout,
@@ -107,11 +112,14 @@ def plan_tour(layout: Layout, margins: Ragged) -> Tour:
         Ragged.concatenate([separators, separators, margins]),
     )
     above, below, within = np.split(links, [len(child), 2 * len(child)])
-    separator_cells, margin_cells = cells(layout.sizes, separators), cells(layout.sizes, margins)
-    down = _rows(EXCHANGE, separator_cells, above, below)
-    up = _rows(EXCHANGE, separator_cells, below, above)
-    adjust = _rows(ADJUST, margin_cells, within, within)
-    measure = _rows(MEASURE, margin_cells, within, np.zeros_like(within))
+    separator_lengths, margin_lengths = (
+        table_lengths(layout.sizes, separators),
+        table_lengths(layout.sizes, margins),
+    )
+    down = _rows(EXCHANGE, separator_lengths, above, below)
+    up = _rows(EXCHANGE, separator_lengths, below, above)
+    adjust = _rows(ADJUST, margin_lengths, within, within)
+    measure = _rows(MEASURE, margin_lengths, within, np.zeros_like(within))
 
     enter = 2 * np.arange(len(parent)) - depths(parent)
     leave = enter + 2 * subtree_sums(parent, np.ones_like(parent)) - 1
@@ -121,16 +129,32 @@ def plan_tour(layout: Layout, margins: Ragged) -> Tour:
     step = Step.from_row(list(steps.T))
     visits = sum(link.rows * link.columns for link in (step.source, step.destination))
     work = np.cumsum(visits + step.size + STEP_COST)
-    needed = (len(steps), len(maps), layout.offsets[-1], separator_cells.sum(), margin_cells.sum())
+    needed = (
+        len(steps),
+        len(maps),
+        layout.offsets[-1],
+        separator_lengths.sum(),
+        margin_lengths.sum(),
+    )
     lengths = tuple(max(MIN_LENGTH, int(length)) for length in needed)
-    small = max(lengths) == MIN_LENGTH
-    step_room, map_room, *rooms = lengths if small else reserve(*lengths)
+    if few_shapes:
+        lengths = (_coarse(lengths[0]), *[_coarse(max(lengths))] * 4)
+    elif max(lengths) > MIN_LENGTH:
+        lengths = reserve(*lengths)
+    step_room, map_room, *rooms = lengths
     schedule = Schedule(
         _padded(steps, step_room, np.uint32),
         _padded(maps, map_room, np.uint32),
         np.array([0, len(steps)], np.uint32),
     )
-    return Tour(schedule, work, np.diff(layout.offsets), separator_cells, *rooms)
+    return Tour(schedule, work, np.diff(layout.offsets), separator_lengths, *rooms)
+
+
+def _coarse(length: int) -> int:
+    room = MIN_LENGTH
+    while room < length:
+        room *= 8 if room < 1 << 20 else 2
+    return room
 
 
 def _padded(values: np.ndarray, room: int, dtype: Any) -> np.ndarray:
@@ -167,7 +191,7 @@ def _links(layout: Layout, nodes: np.ndarray, subsets: Ragged) -> tuple[np.ndarr
 
 def _positions(sizes: np.ndarray, tables: Ragged, moves: np.ndarray) -> Ragged:
     """For each cell of each table in C order, the sum over its axes of level times move."""
-    lengths, widths, steps = cells(sizes, tables), tables.sizes, strides(sizes, tables)
+    lengths, widths, steps = table_lengths(sizes, tables), tables.sizes, strides(sizes, tables)
     result = Ragged.from_sizes(lengths, np.zeros(lengths.sum(), dtype=np.int64))
     for depth in range(int(widths.max(initial=0))):
         wide = np.flatnonzero(widths > depth)

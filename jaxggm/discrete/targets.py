@@ -1,41 +1,53 @@
-"""The margins given to `fit_margins`: reading them, and checking that they agree."""
+"""The targets given to `fit_margins` or `rake`: reading them, and checking that they agree."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.cases import as_numbers, factorize, first_bad_count
-from jaxggm.discrete.margins import Margins
-from jaxggm.discrete.names import Margin, as_margin, margin_text
+from jaxggm.discrete.counts import as_numbers, check_total, first_bad_count
+from jaxggm.discrete.cross_tables import long_form
+from jaxggm.discrete.generating_class import GeneratingClass
+from jaxggm.discrete.names import Levels, Margin, as_margin, cell_text, margin_text
+from jaxggm.discrete.slips import warn_of_totals
 from jaxggm.errors import InputError
+from jaxggm.inputs.categorical import factorize, level_numbers
 
 # Sums of the same counts in two orders differ by less than this share of the total.
 ROUNDING = 1e-12
 
 
 class Targets(NamedTuple):
-    """The margins end to end in `values`, each with its axes in the order of `levels`."""
+    """The targets end to end in `values`, each with its axes in the order of `levels`.
 
-    levels: dict[Hashable, list[Any]]
+    `labelled` has the variables whose levels came with labels. `unlisted` marks the values that
+    are zero because a labelled target left their cells out.
+    """
+
+    levels: Levels
     margins: list[Margin]
     values: np.ndarray
+    labelled: frozenset[Hashable]
+    unlisted: np.ndarray
 
 
-def read_targets(targets: Any) -> Targets:
-    """Check the form of each target, and that each variable has one number of levels."""
+def read_targets(targets: Any, beside_array: bool = False) -> Targets:
+    """Check the form of each target, and that each variable has one number of levels.
+
+    `beside_array` says that a start table without labels will be matched to them by position.
+    """
     if not isinstance(targets, Mapping) or not targets:
         raise InputError("targets must map each margin to its counts: {('a', 'b'): array, ...}.")
     margins = list(map(_margin_of_key, targets))
-    tables = list(targets.values())
-    labels = _align_labelled(margins, tables)
+    tables = list(map(_as_series, targets.values()))
+    labels, gaps = _align_labelled(margins, tables, beside_array)
 
     # For each variable: its position, its number of levels, and the margin that first gave them.
     seen: dict[Hashable, tuple[int, int, Margin]] = {}
-    parts = []
-    for margin, values in zip(margins, tables, strict=True):
+    pieces, unlisted = [], []
+    for k, (margin, values) in enumerate(zip(margins, tables, strict=True)):
         table = as_numbers(values, f"The margin {margin_text(margin)}")
         if table.ndim != len(margin) or not table.size:
             raise InputError(
@@ -51,17 +63,22 @@ def read_targets(targets: Any) -> Targets:
                     f"in {margin_text(margin)}. Each axis must follow the order of the names."
                 )
             positions.append(position)
-        parts.append(table.transpose(sorted(range(table.ndim), key=positions.__getitem__)).ravel())
+        order = sorted(range(table.ndim), key=positions.__getitem__)
+        pieces.append(table.transpose(order).ravel())
+        unlisted.append(
+            gaps[k].transpose(order).ravel() if k in gaps else np.zeros(table.size, bool)
+        )
     if not seen:
         raise InputError("The margins name no variable.")
     levels = {name: labels.get(name) or list(range(size)) for name, (_, size, _) in seen.items()}
-    values = np.concatenate(parts)
+    values = np.concatenate(pieces)
     if first_bad_count(values):
         _refuse_bad_count(margins, tables, levels)
-    return Targets(levels, margins, values)
+    check_total(values.sum())
+    return Targets(levels, margins, values, frozenset(labels), np.concatenate(unlisted))
 
 
-def check_agreement(targets: Targets, margins: Margins, tol: float) -> None:
+def check_agreement(targets: Targets, margins: GeneratingClass, tol: float) -> None:
     """Refuse margins whose totals or overlaps differ by more than `tol` times the total."""
     totals = np.add.reduceat(targets.values, margins.offsets[:-1])
     allowed = max(tol, ROUNDING) * totals.max()
@@ -77,7 +94,7 @@ def check_agreement(targets: Targets, margins: Margins, tol: float) -> None:
     first, second = (_summed_to(shared, margins, targets.values, margin) for margin in pair)
     cell = np.unravel_index(np.abs(first - second).argmax(), first.shape)
     names = list(targets.levels)
-    where = _cell_text([names[v] for v in shared], cell, targets.levels) or "the total"
+    where = cell_text([names[v] for v in shared], cell, targets.levels) or "the total"
     texts = [margin_text(targets.margins[margin]) for margin in pair]
     raise InputError(
         f"The margins {texts[0]} and {texts[1]} disagree: the count for {where} is "
@@ -86,13 +103,20 @@ def check_agreement(targets: Targets, margins: Margins, tol: float) -> None:
     )
 
 
-def _summed_to(shared: np.ndarray, margins: Margins, values: np.ndarray, margin: int) -> np.ndarray:
+def _summed_to(
+    shared: np.ndarray, margins: GeneratingClass, values: np.ndarray, margin: int
+) -> np.ndarray:
     others = np.flatnonzero(~np.isin(margins.variables[margin], shared))
-    return np.asarray(margins.table(values, margin).sum(tuple(others)))
+    return np.asarray(margins.target(values, margin).sum(tuple(others)))
 
 
-def _cell_text(names: Sequence[Hashable], cell: Sequence[Any], levels: dict[Hashable, Any]) -> str:
-    return ", ".join(f"{name}={levels[name][k]!r}" for name, k in zip(names, cell, strict=True))
+def _as_series(target: Any) -> Any:
+    """A mapping from labels to counts is a labelled target too."""
+    if not isinstance(target, Mapping):
+        return target
+    import pandas as pd
+
+    return pd.Series(dict(target))
 
 
 def _margin_of_key(key: Any) -> Margin:
@@ -110,52 +134,51 @@ def _refuse_bad_count(
     for margin, values in zip(margins, tables, strict=True):
         table = as_numbers(values, margin_text(margin))
         if bad := first_bad_count(table):
-            where = _cell_text(margin, np.unravel_index(bad[0], table.shape), levels)
+            where = cell_text(margin, np.unravel_index(bad[0], table.shape), levels)
             raise InputError(
                 f"The margin {margin_text(margin)} has {bad[1]} at {where or 'its only cell'}; "
                 "counts must be finite and not negative."
             )
 
 
-def _align_labelled(margins: list[Margin], tables: list[Any]) -> dict[Hashable, list[Any]]:
-    """Replace each pandas target by an array, matched by label; return the levels so found."""
-    labelled = {k: _long_form(margins[k], t) for k, t in enumerate(tables) if hasattr(t, "iloc")}
-    if not labelled:
-        return {}
+def _align_labelled(
+    margins: list[Margin], tables: list[Any], beside_array: bool
+) -> tuple[Levels, dict[int, np.ndarray]]:
+    """Replace each pandas target by an array, matched by label.
+
+    Returns the levels so found and, for each such target, a mask of the cells that it leaves out.
+    """
+    labelled = {k: _by_variable(margins[k], t) for k, t in enumerate(tables) if hasattr(t, "iloc")}
     mentions: dict[Hashable, list[Any]] = {}
     for k, (axes, _) in labelled.items():
         for name, axis in zip(margins[k], axes, strict=True):
             mentions.setdefault(name, []).append(axis.unique())
     levels = {name: factorize(axes[0].append(axes[1:]))[1] for name, axes in mentions.items()}
 
-    for name in {name for k, m in enumerate(margins) if k not in labelled for name in m}:
-        if any(axis.tolist() != levels[name] for axis in mentions.get(name, [])):
+    by_position = {name for k, m in enumerate(margins) if k not in labelled for name in m}
+    for name, axes in mentions.items():
+        if (beside_array or name in by_position) and any(a.tolist() != levels[name] for a in axes):
+            where = "margin" if name in by_position else "start table"
             raise InputError(
-                f"{name!r} is in a margin without labels, and its labels elsewhere are not all "
-                f"{levels[name]}, so its levels cannot be matched. Label every margin, or sort."
+                f"{name!r} is in a {where} without labels, and its labels elsewhere are not all "
+                f"{levels[name]}, so its levels cannot be matched. Label every {where}, or sort."
             )
+    gaps = {}
     for k, (axes, values) in labelled.items():
         pairs = list(zip(margins[k], axes, strict=True))
-        cell = tuple(_level_numbers(axis, levels[name]) for name, axis in pairs)
+        warn_of_totals(dict(pairs), values, f"the margin {margin_text(margins[k])}")
+        cell = tuple(level_numbers(axis, levels[name]) for name, axis in pairs)
         tables[k] = np.zeros([len(levels[name]) for name, _ in pairs])
         np.add.at(tables[k], cell, values)
-    return levels
+        gaps[k] = np.ones(tables[k].shape, dtype=bool)
+        gaps[k][cell] = False
+    return levels, gaps
 
 
-def _level_numbers(axis: Any, levels: list[Any]) -> np.ndarray:
-    numbers = {level: number for number, level in enumerate(levels)}
-    return np.array([numbers[label] for label in axis], dtype=np.int64)
-
-
-def _long_form(margin: Margin, table: Any) -> tuple[list[Any], np.ndarray]:
-    """A Series or a cross-table as its values and, for each variable, the label of each value."""
+def _by_variable(margin: Margin, table: Any) -> tuple[list[Any], np.ndarray]:
+    """The long form of a labelled target, with its axes in the order of the margin."""
     text = margin_text(margin)
-    values = as_numbers(table, f"The margin {text}")
-    axes = [
-        index.get_level_values(level).take(np.indices(values.shape)[side].ravel())
-        for side, index in enumerate(table.axes)
-        for level in range(index.nlevels)
-    ]
+    axes, values = long_form(table, f"The margin {text}")
     names = [axis.name for axis in axes]
     if len(axes) != len(margin):
         raise InputError(f"The margin {text} needs an index level per variable; it has {names}.")
@@ -166,4 +189,4 @@ def _long_form(margin: Margin, table: Any) -> tuple[list[Any], np.ndarray]:
     for name, axis in zip(margin, axes, strict=True):
         if axis.hasnans:
             raise InputError(f"The margin {text} has a missing value among the levels of {name!r}.")
-    return axes, values.ravel()
+    return axes, values

@@ -40,13 +40,13 @@ def small_tree(
     return other if _log_total(other, sizes) < total else tree
 
 
-def log_cells(sizes: np.ndarray, tables: Ragged) -> np.ndarray:
+def log_lengths(sizes: np.ndarray, tables: Ragged) -> np.ndarray:
     """The logarithm of the number of cells of each table, which cannot overflow."""
     return np.bincount(tables.rows, np.log(sizes[tables.values]), len(tables))
 
 
 def _log_total(tree: JunctionTree, sizes: np.ndarray) -> float:
-    return float(np.logaddexp.reduce(log_cells(sizes, tree.members())))
+    return float(np.logaddexp.reduce(log_lengths(sizes, tree.members())))
 
 
 def _smallest_table_first(graph: Graph, logs: list[float], limit: float) -> list[int] | None:

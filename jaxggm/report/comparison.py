@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Comparison(NamedTuple):
-    """A likelihood-ratio test of a graph against one that contains it."""
+    """A likelihood-ratio test of a model against one that contains it."""
 
     statistic: float
     df: int

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from html import escape
+from textwrap import fill
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ SHOWN_EDGES = 20
 
 
 class Page(NamedTuple):
-    """A summary: named figures, then a table of edges whose first two columns are names."""
+    """A summary: named figures, any edges, whose first two columns are names, and notes."""
 
     title: str
     figures: list[tuple[str, str]]
@@ -21,16 +22,22 @@ class Page(NamedTuple):
     notes: list[str]
 
 
-def as_text(page: Page) -> str:
-    """The summary in aligned columns."""
-    lines = [page.title, *(f"  {name:<16}{value}" for name, value in page.figures)]
+def as_text(page: Page, width: int | None = None) -> str:
+    """The summary in aligned columns, with its figures and notes wrapped if `width` is given."""
+
+    def line(label: str, text: str) -> str:
+        if width is None:
+            return label + text
+        return fill(text, width, initial_indent=label, subsequent_indent=" " * len(label))
+
+    lines = [page.title, *(line(f"  {name:<16}", value) for name, value in page.figures)]
     if page.edges:
         rows = [page.header, *page.edges]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         formats = [f"{'<' if k < 2 else '>'}{width}" for k, width in enumerate(widths)]
         lines += ["", page.caption, *("  " + "  ".join(map(format, row, formats)) for row in rows)]
     if page.notes:
-        lines += ["", *page.notes]
+        lines += ["", *(line("", note) for note in page.notes)]
     return "\n".join(lines)
 
 

@@ -10,7 +10,7 @@ from dense_tables import counts, dense_ipf, margin_of, ring
 import jaxggm
 from jaxggm.discrete import ipf
 from jaxggm.discrete.distribution import Distribution
-from jaxggm.discrete.table_fitting import compile_model
+from jaxggm.discrete.table_model import compile_model
 from jaxggm.engine.solution import Status
 
 SHAPE = (2, 3, 2, 4, 2)

@@ -86,8 +86,8 @@ def test_format_1_is_read_and_a_newer_one_refused():
     np.testing.assert_allclose(old.marginal(["a", "c"]), 50 * ab / ab.sum(0) @ bc)
     assert (old.deviance, old.pearson, old.df) == (1.5, 1.25, 4)
     assert "a:b + b:c" in old.summary()
-    with pytest.raises(InputError, match="format 2 by a newer jaxggm"):
-        old.__setstate__({"version": 2})
+    with pytest.raises(InputError, match="format 3 by a newer jaxggm"):
+        old.__setstate__({"version": 3})
 
 
 def test_changing_a_marginal_leaves_the_fit_alone():

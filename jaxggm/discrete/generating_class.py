@@ -10,16 +10,17 @@ without comparing pairs of margins.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from jaxggm.discrete.layout import cells
+from jaxggm.discrete.layout import table_lengths
+from jaxggm.discrete.names import Levels, cell_text
 from jaxggm.graph.ragged import Ragged
 
 
-class Margins:
+class GeneratingClass:
     """Tables over `variables`, each sorted, that lie end to end at `offsets` in a flat array."""
 
     def __init__(self, sizes: np.ndarray, variables: Sequence[tuple[int, ...]]) -> None:
@@ -31,9 +32,9 @@ class Margins:
     @cached_property
     def offsets(self) -> np.ndarray:
         """Where each margin starts, and where the last one ends."""
-        return np.concatenate([[0], np.cumsum(cells(self.sizes, self.variables))])
+        return np.concatenate([[0], np.cumsum(table_lengths(self.sizes, self.variables))])
 
-    def table(self, targets: np.ndarray, margin: int) -> np.ndarray:
+    def target(self, targets: np.ndarray, margin: int) -> np.ndarray:
         """One margin's target, with an axis for each of its variables."""
         values = targets[self.offsets[margin] : self.offsets[margin + 1]]
         return values.reshape(self.sizes[self.variables[margin]])
@@ -41,6 +42,13 @@ class Margins:
     def owner(self, cell: int | np.integer) -> int:
         """The margin that holds a cell of the flat array."""
         return int(np.searchsorted(self.offsets, cell, side="right")) - 1
+
+    def cell_text(self, cell: int | np.integer, levels: Levels) -> str:
+        """A cell of the flat array, by its labels."""
+        margin, names = self.owner(cell), list(levels)
+        variables = self.variables[margin]
+        place = np.unravel_index(cell - self.offsets[margin], self.sizes[variables])
+        return cell_text([names[v] for v in variables], place, levels) or "the total"
 
     def disagreement(self, targets: np.ndarray) -> tuple[float, int, int]:
         """The largest difference between two margins' values of one term, and those margins."""
@@ -55,16 +63,17 @@ class Margins:
         return float(gaps[worst]), self.owner(self._first_of_term[worst]), self.owner(worst)
 
     def degrees_of_freedom(self, targets: np.ndarray) -> int:
-        """Cells less parameters, both counted over the levels that occur in the targets."""
+        """Cells less terms, both counted over the levels that occur in the targets."""
         used = self.sizes if targets.all() else self._used_levels(targets)
         if (used == self.sizes).all():
-            return self._nominal_df
-        return Margins(used, [tuple(margin) for margin in self.variables])._nominal_df
+            return full_size(used) - self.terms
+        return full_size(used) - GeneratingClass(used, list(map(tuple, self.variables))).terms
 
     @cached_property
-    def _nominal_df(self) -> int:
+    def terms(self) -> int:
+        """The number of distinct terms, the constant included: the rank of the design."""
         firsts = self._first_of_term
-        return full_size(self.sizes) - int(np.count_nonzero(firsts == np.arange(len(firsts))))
+        return int(np.count_nonzero(firsts == np.arange(len(firsts))))
 
     def _used_levels(self, targets: np.ndarray) -> np.ndarray:
         used = self.sizes.copy()
@@ -113,6 +122,18 @@ class Margins:
             _, leaders, term = np.unique(keys, return_index=True, return_inverse=True)
             first[chosen] = chosen[leaders][term]
         return first
+
+
+def numbered(levels: Levels, margins: Iterable[Iterable[Hashable]]) -> tuple[tuple[int, ...], ...]:
+    """Each margin as the sorted positions of its variables in `levels`."""
+    # A variable with one level changes no table, and would only widen the tree.
+    places = {name: place for place, name in enumerate(levels) if len(levels[name]) > 1}
+    return tuple(tuple(sorted({places[name] for name in m if name in places})) for m in margins)
+
+
+def sizes_of(levels: Levels) -> np.ndarray:
+    """The number of levels of each variable."""
+    return np.array([len(labels) for labels in levels.values()], dtype=np.int64)
 
 
 def full_size(sizes: np.ndarray) -> int:

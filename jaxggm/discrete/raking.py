@@ -1,0 +1,175 @@
+"""Survey weights that meet given margins: proportional fitting on rows, with no table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxggm.discrete import row_scaling
+from jaxggm.discrete.cases import find_columns
+from jaxggm.discrete.counts import as_numbers, check_total, column_counts, first_bad_count
+from jaxggm.discrete.distribution import cell_keys, cell_numbers
+from jaxggm.discrete.generating_class import GeneratingClass, numbered, sizes_of
+from jaxggm.discrete.shortfall import warn_of_shortfall
+from jaxggm.discrete.slips import warn_of_lookalikes
+from jaxggm.discrete.targets import Targets, check_agreement, read_targets
+from jaxggm.engine.solution import Status
+from jaxggm.errors import InputError
+from jaxggm.inputs.categorical import as_frame, column_codes, level_numbers
+from jaxggm.inputs.scalars import number
+from jaxggm.report.messages import warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def rake(
+    data: Any, targets: Mapping[Any, Any], *, weights: Any = None, tol: float = 1e-8
+) -> pd.Series | np.ndarray:
+    """Find a weight for each row such that the weighted margins meet the targets.
+
+    Of all such weights, these are the nearest to `weights` in Kullback-Leibler divergence. A sweep
+    costs rows times margins, and the table of all the variables is never formed.
+
+    Parameters
+    ----------
+    data
+        A frame with a row per case. Columns that no target names are ignored.
+    targets
+        As in `fit_margins`: `{"sex": {"f": 510, "m": 490}, ("age", "region"): series}`. They are
+        matched to the data by label; an array's labels are `0, 1, ...`.
+    weights
+        The design weights to scale: a column's name, or a number for each row. 1 by default.
+    tol
+        The largest error allowed in a cell of a margin, as a share of the total.
+
+    Returns
+    -------
+    Series or ndarray
+        Weights that add up to the targets' total; a Series on the index of a pandas frame. If the
+        rows cannot meet the targets, a `ConvergenceWarning` names the worst cell.
+
+    Raises
+    ------
+    InputError
+        For a level with a target and no rows, or with rows and no target; a missing value; or
+        targets that disagree.
+    """
+    import pandas as pd
+
+    tol = number("tol", tol, zero=True)
+    frame, given = _as_rows(data), read_targets(targets)
+    margins = GeneratingClass(sizes_of(given.levels), numbered(given.levels, given.margins))
+    check_agreement(given, margins, tol)
+    codes, design = _matched_codes(frame, given), _design_weights(frame, weights)
+
+    # Rows of one cell get one factor, so the sweeps run over the distinct cells.
+    cell, keys = pd.factorize(cell_keys(codes, margins.sizes))
+    member = np.empty(len(keys), dtype=np.int64)
+    member[cell] = np.arange(len(cell))
+    codes, shares = codes.take(member, axis=1), np.bincount(cell, design)
+    entries = np.empty((len(margins.variables), len(keys)), dtype=np.uint32)
+    for k, margin in enumerate(margins.variables):
+        entries[k] = margins.offsets[k] + cell_numbers(codes, margins.sizes, margin)
+    marginals = partial(_marginals, entries, len(given.values))
+    _check_coverage(marginals(shares), given, margins)
+
+    total = margins.target(given.values, 0).sum()
+    state = row_scaling.run(entries, margins.offsets, shares, given.values / total, tol)
+    scaled = total * state.tables[: len(shares)]
+    if int(state.status) != Status.CONVERGED:
+        reached, cause = marginals(scaled), _cause(state)
+        warn_of_shortfall(state, tol, margins, given.levels, given.values, reached, cause)
+    result = design / np.where(shares > 0, shares, 1)[cell] * scaled[cell]
+    return pd.Series(result, frame.index, name="weight") if frame is data else result
+
+
+def _as_rows(data: Any) -> pd.DataFrame:
+    import pandas as pd
+
+    if (frame := as_frame(data)) is not None:
+        return frame
+    if np.ndim(data) != 2:
+        raise InputError("data must be a frame with a row per case and a column per variable.")
+    return pd.DataFrame(data)
+
+
+def _matched_codes(frame: pd.DataFrame, given: Targets) -> np.ndarray:
+    """For each variable, the number of each row's label among the targets' levels."""
+    rows = []
+    for name, column in find_columns(frame, given.levels).items():
+        levels = given.levels[name]
+        codes, labels = column_codes(frame, column)
+        warn_of_lookalikes({name: labels})
+        numbers = level_numbers(labels, levels)
+        for lost in np.flatnonzero(numbers < 0)[:1]:
+            cure = "Spell them alike, merge the level with another, or give it a target."
+            if name not in given.labelled:
+                cure = "An array's levels are 0, 1, ...; label the target, as a dict or a Series."
+            raise InputError(
+                f"The level {labels[lost]!r} of {name!r} is in {np.sum(codes == lost):,} rows and "
+                f"has no target; the targets have {levels[:12]}. {cure}"
+            )
+        rows.append(numbers.astype(np.min_scalar_type(len(levels)))[codes])
+    return np.stack(rows)
+
+
+def _design_weights(frame: pd.DataFrame, weights: Any) -> np.ndarray:
+    """The weights to scale, as shares of their sum."""
+    if weights is None:
+        values = np.ones(len(frame))
+    elif np.ndim(weights) == 0 and isinstance(weights, Hashable):
+        values = column_counts(frame, find_columns(frame, [weights])[weights], "weights")
+    else:
+        if hasattr(weights, "iloc") and not weights.index.equals(frame.index):
+            places = weights.index.get_indexer(frame.index) if weights.index.is_unique else [-1]
+            weights = weights.iloc[places] if min(places, default=0) >= 0 else weights
+        values = as_numbers(weights, "weights")
+        if values.shape != (len(frame),):
+            raise InputError(
+                f"weights must be a column's name or {len(frame):,} numbers, one for each row; "
+                f"its shape is {values.shape}."
+            )
+        if bad := first_bad_count(values):
+            raise InputError(
+                f"weights has {bad[1]} in row {frame.index[bad[0]]}; "
+                "weights must be finite and not negative."
+            )
+    check_total(values.sum(), "The rows' weights")
+    return values / values.sum()
+
+
+def _marginals(entries: np.ndarray, length: int, weights: np.ndarray) -> np.ndarray:
+    """The weighted tables on the margins, end to end."""
+    return sum((np.bincount(row, weights, length) for row in entries), np.zeros(length))
+
+
+def _check_coverage(found: np.ndarray, given: Targets, margins: GeneratingClass) -> None:
+    for cell in np.flatnonzero((found == 0) & (given.values > 0))[:1]:
+        raise InputError(
+            f"The target for {margins.cell_text(cell, given.levels)} is {given.values[cell]:g}, "
+            "but no row with a positive weight is there. Merge the level with another, in the "
+            "data and in the targets."
+        )
+    for cell in np.flatnonzero((found > 0) & given.unlisted)[:1]:
+        warn(
+            f"The targets have no entry for {margins.cell_text(cell, given.levels)}, so the rows "
+            "there get the weight 0. If that is meant, give the cell a target of 0."
+        )
+
+
+def _cause(state: row_scaling.State) -> str:
+    if float(state.residual) < 1e-12:
+        return "Rounding allows no more progress; raise tol."
+    if int(state.status) == Status.MAX_ITER:
+        return (
+            "Progress is very slow where the targets drive some weights towards zero. "
+            "Merge rare levels, use fewer margins, or raise tol."
+        )
+    return (
+        "It has stopped improving: no weights of these rows meet all the targets. "
+        "Merge rare levels, or use fewer margins."
+    )

@@ -1,0 +1,67 @@
+"""The loop of raking: each row's weight is scaled to one margin after another."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxggm.discrete import ipf
+from jaxggm.discrete.ipf import State
+from jaxggm.discrete.table_tour import MIN_LENGTH
+from jaxggm.schedule.capacity import round_up
+
+
+def run(
+    entries: np.ndarray, offsets: np.ndarray, shares: np.ndarray, targets: np.ndarray, tol: float
+) -> State:
+    """Scale `shares`, one for each row, to `targets`; the state's `tables` are the new shares.
+
+    Row `i` falls in `targets[entries[k, i]]` on margin `k`, whose cells start at `offsets[k]`.
+    """
+    count, rows = entries.shape
+    # Padding has no weight, and small samples all share one compiled program.
+    spare = [round_up(max(n, MIN_LENGTH), 8) - n for n in (rows, len(targets))]
+    arguments = (
+        np.pad(entries, [(0, -count % 4), (0, spare[0])]),
+        np.int32(count),
+        np.pad(np.repeat(np.arange(count, dtype=np.int32), np.diff(offsets)), (0, spare[1])),
+        np.pad(targets, (0, spare[1])),
+        np.float64(tol),
+    )
+    with ipf.on_processor():
+        advance = partial(_iterate, *jax.device_put(arguments))
+        first = ipf.unswept(np.pad(shares, (0, spare[0])), None)
+        return ipf.in_slices(advance, first, arguments[0].size, ipf.MAX_SWEEPS)
+
+
+@jax.jit
+def _iterate(
+    entries: Array, count: Array, owners: Array, targets: Array, tol: Any, state: State, stop: Any
+) -> State:
+    def marginal(k: Array, shares: Array) -> tuple[Array, Array]:
+        """The sums on margin `k`, and their largest distance from its target."""
+        found = jnp.zeros_like(targets).at[entries[k]].add(shares, mode="promise_in_bounds")
+        return found, jnp.where(owners == k, jnp.abs(found - targets), 0).max()
+
+    def adjust(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shares, worst = carry
+        found, error = marginal(k, shares)
+        ratios = jnp.where(found > 0, targets / found, 0)
+        scaled = shares * ratios.at[entries[k]].get(mode="promise_in_bounds")
+        return scaled, jnp.maximum(worst, error)
+
+    def sweep(state: State) -> State:
+        zero, first = np.float64(0), np.int32(0)
+        shares, seen = lax.fori_loop(first, count, adjust, (state.tables, zero))
+
+        # The errors met on the way belong to earlier weights. Once they pass, check the last ones.
+        def measure(k: Array, worst: Array) -> Array:
+            return jnp.maximum(worst, marginal(k, shares)[1])
+
+        residual = lax.fori_loop(first, lax.select(seen <= tol, count, first), measure, seen)
+        return ipf.judge(state, shares, state.separators, residual, tol)
+
+    return lax.while_loop(partial(ipf.unfinished, max_iter=stop), sweep, state)

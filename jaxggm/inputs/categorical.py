@@ -1,0 +1,74 @@
+"""Frames of any library whose columns hold labels, as level numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxggm.errors import InputError
+from jaxggm.inputs.frames import is_instance
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def as_frame(data: Any, what: str = "data") -> pd.DataFrame | None:
+    """Any named columns that `frames.as_table` takes, with their labels; None for a plain array."""
+    if is_instance(data, "pandas", "DataFrame"):
+        return data
+    if is_instance(data, "polars", "LazyFrame"):
+        data = data.collect()
+    records = isinstance(data, np.ndarray) and data.dtype.names
+    if not (records or isinstance(data, Mapping) or hasattr(data, "columns")):
+        return None
+    import pandas as pd
+
+    try:
+        if hasattr(data, "columns"):
+            names = getattr(data, "column_names", data.columns)
+            return pd.DataFrame({name: _as_list(data[name]) for name in names})
+        return pd.DataFrame(data)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{what} cannot be read as a table of columns: {error}.") from error
+
+
+def factorize(column: Any) -> tuple[np.ndarray, list[Any]]:
+    """Level numbers (-1 where missing) and the levels that occur, sorted or in category order."""
+    import pandas as pd
+
+    try:
+        codes, levels = pd.factorize(column, sort=True)
+    except TypeError:  # Labels that cannot be compared keep the order in which they come.
+        codes, levels = pd.factorize(column)
+    return codes, levels.tolist()
+
+
+def column_codes(
+    frame: pd.DataFrame, name: Hashable, way_out: str = "Drop those rows"
+) -> tuple[np.ndarray, list[Any]]:
+    """`factorize` for a column that must be complete, in the narrowest integers."""
+    try:
+        codes, levels = factorize(frame[name])
+    except TypeError as error:
+        raise InputError(f"Column {name!r} holds values that cannot be levels: {error}.") from error
+    missing = np.flatnonzero(codes < 0)
+    if len(missing):
+        raise InputError(
+            f"Column {name!r} is missing in {len(missing):,} of {len(frame):,} rows, first in row "
+            f"{frame.index[missing[0]]}. {way_out}, or give them a level of their own."
+        )
+    return codes.astype(np.min_scalar_type(len(levels))), levels
+
+
+def level_numbers(labels: Any, levels: Sequence[Any]) -> np.ndarray:
+    """The place of each label in `levels`, or -1. A file gives "7" where a frame has 7."""
+    spelled = {str(level): number for number, level in enumerate(levels)}
+    numbers = {level: number for number, level in enumerate(levels)}
+    found = [numbers[each] if each in numbers else spelled.get(str(each), -1) for each in labels]
+    return np.array(found, dtype=np.int64)
+
+
+def _as_list(column: Any) -> list[Any]:
+    return column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()
