@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
+from jaxggm.memory import MOST_ENTRIES
 from jaxggm.schedule.capacity import round_up
 
 
@@ -33,7 +35,13 @@ def side_for(p: int) -> int:
     """The padded side of the matrices."""
     side = max(16, -(-round_up(p + p // 20, steps=16) // 8) * 8)
     # The entries of a column that lie a multiple of 1 KiB apart share a few cache lines.
-    return side + 8 * (side % 128 == 0)
+    side += 8 * (side % 128 == 0)
+    if side**2 > MOST_ENTRIES:
+        raise InputError(
+            f"A whole matrix of {p:,} variables has more entries than 32-bit indices reach. "
+            f"Use method='dfa' or 'newton', which work on the junction tree."
+        )
+    return side
 
 
 def neighbours_of(graph: Graph, side: int, keep: np.ndarray | None = None) -> Neighbours:
