@@ -115,7 +115,8 @@ def _from_frame(
     columns = frame.columns.tolist()
     if counts is not None:
         counts = find_columns(frame, [counts])[counts]
-    if given is ...:
+    every = given is ...
+    if every:
         given = [(name,) for name in columns if name != counts] or [()]
     margins = as_margins(given, set(columns))
     found = find_columns(frame, dict.fromkeys(name for margin in margins for name in margin))
@@ -127,7 +128,7 @@ def _from_frame(
 
     names, dropped = [name for name in columns if name in named], 0.0
     if counts is None:
-        slips.warn_of_counts(frame, [name for name in columns if name not in named])
+        slips.warn_of_counts(frame, [name for name in columns if every or name not in named])
         weights = np.ones(len(frame))
     else:
         weights = column_counts(frame, counts)

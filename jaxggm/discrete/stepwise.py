@@ -1,0 +1,213 @@
+"""The steps of a search over graphical models of a table."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+from jaxggm.discrete.forecasts import MOST_TERMS, Forecasts, Indicators
+from jaxggm.discrete.graph_likelihood import (
+    Likelihoods,
+    Near,
+    is_complete,
+    subgraph,
+)
+from jaxggm.errors import InputError
+from jaxggm.memory import MOST_ENTRIES
+from jaxggm.report.progress import Progress
+
+Pair = tuple[int, int]
+
+# With this many variables or fewer, every change is refitted at every step.
+FEW = 8
+
+# A change is refitted at once unless its forecast misses the price by more than this factor.
+LEEWAY = 2.0
+
+# The visits to cells, a few seconds' worth, that go into refitting the others at the end.
+LAST_CHECK = 2 * 10**9
+
+
+class Change(NamedTuple):
+    """What adding or deleting an edge does to the criterion, as found after `step` steps.
+
+    It is `exact`, or else a forecast. It is `hopeful` if it may lower the criterion.
+    """
+
+    rise: float
+    pair: Pair
+    step: int
+    exact: bool
+    hopeful: bool
+
+
+class Search:
+    """A graph that moves downhill. `price` is that of one parameter in the criterion.
+
+    `too_wide` has the changes to the last graph that were skipped for the size of their tables.
+    """
+
+    def __init__(self, data: Likelihoods, near: Near, price: float, direction: str) -> None:
+        self.near, self.too_wide = near, set[Pair]()
+        self._data, self._price, self._direction, self._steps = data, price, direction, 0
+        self._sizes: list[int] = data.sizes.tolist()
+        # There are about p^2 changes to try, so each may cost less as p grows.
+        self.most_cells = max(1 << 16, (1 << 28) // len(near) ** 2)
+        self._rounding = 1e-7 + 1e-13 * data.n * len(near)
+        self._left: set[frozenset[Pair]] = set()
+
+    def run(self, bar: Progress) -> None:
+        """Take steps until no change improves the criterion."""
+        while True:
+            self.too_wide.clear()
+            changes = [self._look(pair) for pair in self._allowed()]
+            if not self._descend(changes, bar) and not self._last_check(changes):
+                return
+
+    def _allowed(self) -> list[Pair]:
+        varying = [v for v, size in enumerate(self._sizes) if size > 1]
+        barred = {"forward": True, "backward": False}.get(self._direction)
+        return [(u, v) for u, v in combinations(varying, 2) if (v in self.near[u]) != barred]
+
+    def _descend(self, changes: list[Change], bar: Progress) -> bool:
+        """Make the hopeful changes, best first, looking at each again if it has gone stale."""
+        waiting, before = sorted(change for change in changes if change.hopeful), self._steps
+        while waiting:
+            change = heapq.heappop(waiting)
+            u, v = change.pair
+            if change.step != self._steps:
+                if (change := self._look(change.pair)).hopeful:
+                    heapq.heappush(waiting, change)
+            elif self._take(change):
+                bar.update(note=f"{sum(map(len, self.near)) // 2} edges")
+                if len(self.near) <= FEW:
+                    break
+                # A new edge may explain those beside it, and deleting them keeps the tree narrow.
+                if self._direction == "both" and v in self.near[u]:
+                    beside = {(min(a, b), max(a, b)) for a in (u, v) for b in self.near[a]}
+                    for pair in beside - {(u, v)} - {each.pair for each in waiting}:
+                        heapq.heappush(waiting, Change(-math.inf, pair, -1, False, True))
+        return self._steps > before
+
+    def _last_check(self, changes: list[Change]) -> bool:
+        """Refit the changes that were passed over on a forecast, the nearest misses first."""
+        limit, skipped = self._data.work + LAST_CHECK, set(self.too_wide)
+        for change in sorted(each for each in changes if not (each.exact or each.hopeful)):
+            if self._data.work > limit:
+                break
+            if self._take(change):
+                return True
+        self.too_wide = skipped
+        return False
+
+    def _take(self, change: Change) -> bool:
+        """Make a change if it truly lowers the criterion."""
+        rise = change.rise if change.exact else self._refitted(change.pair)
+        if rise >= -self._rounding:
+            return False
+        # Fits that stop short of their limit could otherwise lead round a circle.
+        edges = frozenset((u, v) for u, row in enumerate(self.near) for v in row if u < v)
+        if edges ^ {change.pair} in self._left:
+            return False
+        self._left.add(edges)
+        self.near = _toggled(self.near, change.pair)
+        self._steps += 1
+        for name in ("_likelihood", "_forecasts"):
+            vars(self).pop(name, None)
+        return True
+
+    def _look(self, pair: Pair) -> Change:
+        """Value a change in the cheapest way that will do."""
+        (u, v), price = pair, self._edge_price(pair)
+        present = v in self.near[u]
+        worth = self._closed_form(u, v)
+        if worth is not None:
+            rise = worth - price if present else price - worth
+        elif (forecast := self._forecast(u, v)) is None:
+            rise = self._refitted(pair)
+        elif present:
+            return Change(forecast - price, pair, self._steps, False, forecast < LEEWAY * price)
+        else:
+            return Change(price - forecast, pair, self._steps, False, LEEWAY * forecast > price)
+        return Change(rise, pair, self._steps, True, rise < 0)
+
+    def _closed_form(self, u: int, v: int) -> float | None:
+        """The edge's likelihood ratio, if with it the pair lies in one clique that is a part.
+
+        That is so if their common neighbours are complete, and block every other path.
+        """
+        near = self.near
+        common = near[u] & near[v]
+        if not is_complete(near, common):
+            return None
+        front = near[u] - common - {v}
+        seen = front | common | {u}
+        while front:
+            front = set().union(*(near[w] for w in front)) - seen
+            if v in front:
+                return None
+            seen |= front
+        both, first, second, neither = (
+            self._data.saturated(common.union(ends)) for ends in ((u, v), (u,), (v,), ())
+        )
+        return 2 * (both - first - second + neither)
+
+    def _forecast(self, u: int, v: int) -> float | None:
+        if self._forecasts is None:
+            return None
+        return self._forecasts.wald(u, v) if v in self.near[u] else self._forecasts.score(u, v)
+
+    def _refitted(self, pair: Pair) -> float:
+        """The rise in the criterion, by a fit of the part that the change touches."""
+        present, price = pair[1] in self.near[pair[0]], self._edge_price(pair)
+        # A smaller graph may by chance be given a larger tree, and is still worth having.
+        most = min(self.most_cells * (16 if present else 1), MOST_ENTRIES)
+        changed = self._data.of_graph(_toggled(self.near, pair), most)
+        if changed is None:
+            self.too_wide.add(pair)
+            return math.inf
+        return 2 * (self._likelihood - changed) + (-price if present else price)
+
+    def _edge_price(self, pair: Pair) -> float:
+        u, v = pair
+        free = (self._sizes[u] - 1) * (self._sizes[v] - 1)
+        return self._price * free * self._terms(self.near[u] & self.near[v])
+
+    def _terms(self, variables: set[int]) -> int:
+        """The terms of the graph's model on some variables, the constant included."""
+        near, left, total = self.near, set(variables), 0
+        while not is_complete(near, left):
+            v = min(left, key=lambda w: len(near[w] & left))
+            left.remove(v)
+            total += (self._sizes[v] - 1) * self._terms(near[v] & left)
+        return total + math.prod(self._sizes[v] for v in left)
+
+    @cached_property
+    def _likelihood(self) -> float:
+        value = self._data.of_graph(self.near, MOST_ENTRIES)
+        if value is None:
+            raise InputError(
+                "The search has reached a model too large to fit; use fewer variables."
+            )
+        return value
+
+    @cached_property
+    def _cases(self) -> Indicators:
+        return Indicators(self._data)
+
+    @cached_property
+    def _forecasts(self) -> Forecasts | None:
+        everyone = range(len(self.near))
+        if len(everyone) <= FEW or self._terms(set(everyone)) > MOST_TERMS:
+            return None
+        fit = self._data.fit(subgraph(self.near, everyone), 16 * self.most_cells)
+        return None if fit is None else Forecasts(self._data, self._cases, self.near, fit)
+
+
+def _toggled(near: Near, pair: Pair) -> Near:
+    (u, v), changed = pair, list(near)
+    changed[u], changed[v] = near[u] ^ {v}, near[v] ^ {u}
+    return changed
