@@ -13,8 +13,6 @@ from jaxggm.errors import InputError
 
 # The most values that are gathered at once, and that are copied from the data at once.
 _GATHERED, _COPIED = 1 << 17, 1 << 23
-# Up to this many times the pattern's size, one matrix product beats gathers of columns.
-_DENSE_RATIO = 16
 
 
 def moments(plan: Plan, x: Any, weights: Any = None) -> Array:
@@ -42,6 +40,11 @@ def moments(plan: Plan, x: Any, weights: Any = None) -> Array:
     return _moments(*entries(plan)[:2], as_real(x, "x"), weights)
 
 
+def is_dense(p: int, length: int) -> bool:
+    """Whether one matrix product gives a pattern vector sooner than gathers of columns do."""
+    return p * p <= 16 * length
+
+
 @jax.jit
 def _moments(rows: Array, columns: Array, x: Array, weights: Array | None) -> Array:
     n, p = x.shape
@@ -50,7 +53,7 @@ def _moments(rows: Array, columns: Array, x: Array, weights: Array | None) -> Ar
     # Measured from a row that counts, a constant column is exactly zero.
     x = x - lax.stop_gradient(x[jnp.argmax(share)] if n else x.sum(axis=0))[None]
     centred = x.T - jnp.matmul(share, x, precision="highest")[:, None]
-    if p * p <= _DENSE_RATIO * len(rows):
+    if is_dense(p, len(rows)):
         return jnp.matmul(centred * share[None], centred.T, precision="highest")[rows, columns]
 
     @jax.checkpoint
@@ -78,7 +81,7 @@ def host_moments(
         centred = np.subtract(x[rows].T, origin[:, None], order="C")
         centred -= shift[:, None]
         centred *= np.sqrt(share[rows])
-        if p * p <= _DENSE_RATIO * len(s):
+        if is_dense(p, len(s)):
             s += (centred @ centred.T)[i, j]
             continue
         count = max(1, _GATHERED // centred.shape[1])

@@ -2,30 +2,29 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxggm import memory
-from jaxggm.arrays.batches import BatchSolver, from_every_process
-from jaxggm.engine.solution import Status
-from jaxggm.errors import ConvergenceWarning, InputError
-from jaxggm.gaussian import existence
-from jaxggm.gaussian.fitting import checked_options, fit_sufficient, required
-from jaxggm.gaussian.resampling import schemes
-from jaxggm.gaussian.resampling.bootstrap_result import Bootstrap, Resampled
-from jaxggm.gaussian.resampling.schemes import Source
-from jaxggm.gaussian.result import Fit, fitted_of
-from jaxggm.gaussian.sufficient import summarise
+from jaxggm.arrays.workers import placed
+from jaxggm.errors import InputError, NoMLEError
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.fitting import MISSING, Options, checked_options, fit_observations, required
+from jaxggm.gaussian.resampling import repetition, reweighting, schemes
+from jaxggm.gaussian.resampling.bootstrap_result import (
+    OPTIMISM,
+    Bootstrap,
+    Resampled,
+    failures,
+)
+from jaxggm.gaussian.resampling.estimators import Estimator, same_size
+from jaxggm.gaussian.resampling.rounds import Job, check_processes_agree
+from jaxggm.gaussian.result import fitted_of
 from jaxggm.inputs.frames import real_array
-from jaxggm.inputs.observations import CHUNK_CELLS, observations
+from jaxggm.inputs.observations import CHUNK_CELLS, Observations, observations
 from jaxggm.inputs.scalars import number, whole_number
 from jaxggm.report.messages import check_choice, warn
-from jaxggm.report.progress import progress
 
 KINDS = ("nonparametric", "parametric", "jackknife", "case-drop")
 DEFAULT_RESAMPLES = 1000
-# A process holds this many resamples and values at a time, or else one call of the solver.
-BATCH, BATCH_VALUES = 256, 1 << 18
 
 
 def bootstrap(
@@ -39,15 +38,20 @@ def bootstrap(
     method: str = "auto",
     tol: float = 1e-8,
     drop: float = 0.5,
+    reselect: bool = False,
+    frequencies: Any = None,
+    missing: str | None = None,
+    ridge: float | None = None,
 ) -> Bootstrap:
-    """Refit a Gaussian graphical model to many resamples, on all of JAX's devices.
+    """Refit a Gaussian graphical model to many resamples.
 
-    Under `jax.distributed`, every process makes the same call and gets the whole result.
+    It uses all of JAX's devices, or those of `jax.set_mesh` or `jax.default_device`. Under
+    `jax.distributed`, every process makes the same call and gets the whole result.
 
     Parameters
     ----------
     data, graph, method, tol
-        As in `fit`. Incomplete rows are dropped first, with a warning.
+        As in `fit`.
     resamples
         How many to fit. The jackknife has one per row of `data`, and `weights` one per row of its
         own.
@@ -61,6 +65,13 @@ def bootstrap(
         cluster resampling.
     drop
         The share of the rows that `"case-drop"` leaves out.
+    reselect
+        Repeat in every resample the search that found `graph`, a `Fit` from `select` or `lasso`.
+        The result has every pair that was ever chosen, and a pair counts as 0 where it was not.
+    frequencies
+        The `weights` of `fit`: how many cases each row stands for. It is cases that are drawn.
+    missing, ridge
+        As in `fit`. If `graph` is a `Fit` they default to its own, and else to `"drop"` and 0.
 
     Returns
     -------
@@ -74,88 +85,142 @@ def bootstrap(
     NoMLEError
         If the whole data have no estimate.
     """
-    options = checked_options(method, tol, None, 0.0, None)
+    given = repetition.record_of(graph)
+    if missing is None:
+        missing = "drop" if given is None else given.data.missing
+    if ridge is None:
+        ridge = 0.0 if given is None else given.estimate.ridge
+    options = checked_options(method, tol, None, ridge, None)
     check_choice("kind", kind, KINDS)
     count = whole_number("resamples", resamples, least=1)
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
-    checked = observations(data, required(graph))
-    x = checked.x
-    n, dropped = len(x), _dropped(kind, drop, len(x))
+    _check_reselect(reselect, given, kind, options)
+    rows = observations(
+        data, required(graph), weights=frequencies, missing=missing, choices=MISSING
+    )
+    dropped = _dropped(kind, drop, rows.n)
     if weights is not None:
-        weights = _checked_weights(weights, kind, count, len(checked.kept))
+        weights = _checked_weights(weights, kind, count, len(rows.kept))
         kind, count = "weights", len(weights)
     elif kind == "jackknife":
-        count = n
-    _check_room(count, checked.graph.p + checked.graph.m)
+        count = len(rows.x)
+    _check_frequencies(rows, given, kind)
+    repetition.check_room(count, rows.graph.p + rows.graph.m)
 
-    fit = fit_sufficient(summarise(checked), options, graph)
-    if kind == "parametric":
-        source = schemes.simulated(fitted_of(fit), seed)
-    elif kind == "jackknife":
-        source = schemes.leave_one_out(fitted_of(fit), x)
-    elif kind == "case-drop":
-        source = schemes.weighted(
-            fitted_of(fit), x, schemes.without_replacement(n, n - dropped, seed)
+    with placed():
+        estimator, estimate = repetition.estimator_for(rows, options, graph, reselect)
+        search = "repeated" if reselect else _search_left_out(given, estimator)
+        settings = [count, seed, rows.n, dropped, (*KINDS, "weights").index(kind), options.ridge]
+        settings += [MISSING.index(missing), len(estimate)]
+        check_processes_agree(settings, estimator.s[: rows.graph.p])
+        if kind == "parametric":
+            job = _parametric(estimator, options, graph, seed)
+        elif kind == "weights":
+            job = estimator.of_weights(_given(weights, rows))
+        else:
+            job = _of_cases(estimator, kind, dropped, seed)
+        found, *fits = repetition.repeated(estimator, estimate, job, count)
+    cases = rows.weights if kind == "jackknife" else None
+    resampled = Resampled(kind, rows.n, dropped, fits[0], fits[1], fits[2], search, cases)
+    repetition.warn_of_failures(failures(resampled.status), resampled.status)
+    return Bootstrap(found, resampled)
+
+
+def _of_cases(estimator: Estimator, kind: str, dropped: int, seed: int) -> Job:
+    rows, n = estimator.rows, len(estimator.rows.x)
+    if kind == "nonparametric":
+        return estimator.of_weights(schemes.with_replacement(n, seed, rows.weights))
+    if kind == "case-drop":
+        kept = round(rows.n) - dropped
+        return estimator.of_weights(schemes.without_replacement(n, kept, seed, rows.weights))
+    if rows.incomplete or rows.weights is not None:
+        frequencies = np.ones(n) if rows.weights is None else rows.weights
+        return estimator.of_weights(schemes.all_but_one(frequencies))
+    covariances = reweighting.leave_one_out(estimator.pattern, rows.x, estimator.mean, estimator.s)
+    return estimator.of_covariances(covariances, same_size(n - 1))
+
+
+def _given(weights: np.ndarray, rows: Observations) -> schemes.Source:
+    each = np.ones(len(rows.x)) if rows.weights is None else rows.weights
+    return lambda start, stop: weights[start:stop, rows.kept] * each
+
+
+def _parametric(estimator: Estimator, options: Options, graph: Any, seed: int) -> Job:
+    """Draw from the model with no ridge or penalty, which every resample would else get twice."""
+    rows = estimator.rows
+    model: Fitted | None = None if options.ridge else getattr(estimator, "fit", None)
+    try:
+        model = model or fitted_of(fit_observations(rows, options._replace(ridge=0.0), graph))
+    except NoMLEError as error:
+        raise InputError(
+            'kind="parametric" draws from the fit of the graph with no ridge or penalty, and these '
+            'data have none; use kind="nonparametric"'
+        ) from error
+    if rows.incomplete:
+        return estimator.of_tables(schemes.simulated_with_gaps(model, rows.x, rows.weights, seed))
+    covariances = schemes.simulated(model, estimator.pattern, seed)
+    return estimator.of_covariances(covariances, same_size(round(rows.n)))
+
+
+def _check_reselect(reselect: Any, given: Fitted | None, kind: str, options: Options) -> None:
+    if not isinstance(reselect, bool | np.bool_):
+        raise InputError(f"reselect must be True or False, not {reselect!r}")
+    if not reselect:
+        return
+    if given is None or given.estimate.search is None:
+        raise InputError(
+            "reselect=True repeats a search, so graph must be the Fit that select or lasso "
+            "returned; for a graph that was fixed beforehand, leave reselect out"
         )
-    elif kind == "nonparametric":
-        source = schemes.weighted(fitted_of(fit), x, schemes.with_replacement(n, seed))
-    else:
-        source = schemes.weighted(
-            fitted_of(fit),
-            x,
-            lambda start, stop: weights[start:stop, checked.kept].astype(np.float64),
+    if kind == "jackknife":
+        raise InputError(
+            "the jackknife holds only for estimates that change smoothly with the data, and a "
+            'search jumps between graphs; with reselect=True use kind="nonparametric"'
         )
-    with jax.enable_x64():
-        _check_processes_agree(fit, [count, seed, n, dropped, (*KINDS, "weights").index(kind)])
-        precision, status = _fit_all(fit, source, count, options.tol)
-    result = Bootstrap(
-        fitted_of(fit).graph, Resampled(kind, n, dropped, fitted_of(fit).k, precision, status)
-    )
-    if note := result._failures():
-        undecided = np.isin(status, (Status.MAX_ITER, Status.STALLED)).any()
-        warn(note, ConvergenceWarning if undecided else UserWarning)
-    return result
+    if options.ridge or options.method != "auto":
+        raise InputError("a search takes no ridge or method; with reselect=True leave them out")
 
 
-def _fit_all(fit: Fit, source: Source, count: int, tol: float) -> tuple[np.ndarray, np.ndarray]:
-    """The precision and the status of each resample. Processes take batches in rotation."""
-    solver, length = BatchSolver(fitted_of(fit).plan), len(fitted_of(fit).k)
-    processes, size = jax.process_count(), int(from_every_process(np.array(solver.size)).max())
-    batch = size * max(1, min(BATCH, BATCH_VALUES // length, count // processes) // size)
-    precision, status = np.empty((count, length)), np.empty(count, np.int8)
-    with progress(count, "resamples") as bar, solver.keeping_cores():
-        for first in range(0, count, processes * batch):
-            start = first + jax.process_index() * batch
-            own = np.zeros((batch, length)), np.zeros(batch, np.int8)
-            if (stop := min(start + batch, count)) > start:
-                found = _fit_batch(fit, solver, source(start, stop), tol)
-                own[0][: stop - start], own[1][: stop - start] = found
-            done = min(processes * batch, count - first)
-            precisions, statuses = from_every_process(own)
-            precision[first : first + done] = precisions.reshape(-1, length)[:done]
-            status[first : first + done] = statuses.ravel()[:done]
-            bar.update(done)
-    return precision, status
+def _search_left_out(given: Fitted | None, estimator: Estimator) -> str:
+    """`"fixed"`, with a warning, if the graph may have been found in the rows being resampled."""
+    if given is None or given.estimate.search is None:
+        return ""
+    if given.estimate.penalised:
+        warn(
+            "these resamples fit the lasso's graph with no penalty, so the intervals are not those "
+            f"of its estimate. {OPTIMISM}"
+        )
+        return "fixed"
+    rows, data = estimator.rows, given.data
+    alike = (data.missing, data.weighted) == (rows.missing, rows.weights is not None)
+    other_rows = not np.allclose(np.sort(data.mean), np.sort(estimator.mean), rtol=1e-4, atol=0)
+    if repetition.is_from_matrix(given) or not (alike and other_rows):
+        warn(OPTIMISM)
+    return "fixed"
 
 
-def _fit_batch(
-    fit: Fit, solver: BatchSolver, s: np.ndarray, tol: float
-) -> tuple[np.ndarray, np.ndarray]:
-    solution = solver(s, tol, fitted_of(fit).k)
-    status, fitted = solution.status.copy(), np.flatnonzero(solution.converged)
-    claimed = jax.tree.map(lambda field: field[fitted], solution)
-    status[fitted[existence.diverges(fitted_of(fit).graph, s[fitted], claimed, solver)]] = (
-        Status.NO_MLE
-    )
-    return np.where(status[:, None] == Status.CONVERGED, solution.precision, np.nan), status
+def _check_frequencies(rows: Observations, given: Fitted | None, kind: str) -> None:
+    if rows.weights is None:
+        if given is not None and given.data.weighted:
+            warn(
+                "the fit was made with weights, and does not keep them, so these are intervals "
+                "of the unweighted estimate; pass the same values as frequencies"
+            )
+    elif kind in ("jackknife", "case-drop"):
+        repetition.check_whole_cases(rows, f"kind={kind!r}")
+    elif kind != "weights" and not 2 <= rows.n < 2**62:
+        raise InputError(
+            f"frequencies count cases, and a resample draws as many as their sum, {rows.n:.3g}; "
+            f"rescale them to sum to the sample size"
+        )
 
 
-def _dropped(kind: str, drop: Any, n: int) -> int:
+def _dropped(kind: str, drop: Any, n: float) -> int:
     """The rows that each resample leaves out, for the kinds that draw without replacement."""
     if (drop := number("drop", drop)) >= 1:
         raise InputError(f"drop must be a share of the rows, between 0 and 1, not {drop!r}")
     if kind == "case-drop":
-        return min(max(1, round(drop * n)), n - 1)
+        return min(max(1, round(drop * n)), round(n) - 1)
     if drop != 0.5:
         raise InputError(f'drop applies only to kind="case-drop", not to kind={kind!r}')
     return int(kind == "jackknife")
@@ -183,28 +248,3 @@ def _checked_weights(weights: Any, kind: str, resamples: int, rows: int) -> np.n
                 f"{block[tuple(bad[0])]} for row {bad[0, 1]}"
             )
     return values
-
-
-def _check_room(count: int, length: int) -> None:
-    # The precisions, and the partial correlations made from them.
-    needed = 2 * 8 * count * length
-    if needed > 8 * CHUNK_CELLS and needed > memory.available():
-        raise InputError(
-            f"the results of {count:,} resamples with {length:,} parameters need "
-            f"{memory.readable(needed)} of memory, and {memory.readable(memory.available())} can "
-            f"be used here; take fewer resamples"
-        )
-
-
-def _check_processes_agree(fit: Fit, settings: list[int]) -> None:
-    """Processes that differ would mix unrelated resamples, or wait for each other for ever."""
-    own = (
-        np.array([*settings, len(fitted_of(fit).k)]),
-        np.log(fitted_of(fit).s[: fitted_of(fit).graph.p]).mean(),
-    )
-    exact, rounded = from_every_process(own)
-    if (exact != exact[0]).any() or np.ptp(rounded) > 1e-9:
-        raise InputError(
-            "the processes of jax.distributed called bootstrap with different data or arguments; "
-            "give each the whole data and the same seed, and they share out the resamples"
-        )

@@ -22,22 +22,42 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Every later release must read every earlier version, so a change of meaning needs a new number.
-VERSION = 1
+VERSION = 2
+OPTIMISM = (
+    "The graph was found by a search, and is held fixed. If the search saw these rows the "
+    "intervals are optimistic: even pure noise gets edges that exclude zero. Use reselect=True."
+)
+_SEARCH_NOTES = {
+    "": "",
+    "fixed": OPTIMISM,
+    "repeated": "Every resample repeated the search. An edge counts as 0 where it was not chosen.",
+}
+_RANGES = {
+    "strength": (0, None),
+    "expected_influence": (-np.inf, None),
+    "closeness": (0, None),
+    "betweenness": (0, None),
+    "predictability": (0, 1),
+}
 
 
 class Resampled(NamedTuple):
     """What was resampled and what came of it.
 
     `dropped` counts the rows that a resample without replacement leaves out, and is otherwise
-    zero. `estimate` is the precision of the whole data.
+    zero. `estimate` is the precision of the whole data. `search` is `"repeated"`, or `"fixed"` for
+    a searched graph that was held so, or else empty. `cases` is how many cases each resample of a
+    jackknife stands for, if the rows had frequencies. Format 1 has neither of the last two.
     """
 
     kind: str
-    n: int
+    n: int | float
     dropped: int
     estimate: np.ndarray
     precision: np.ndarray
     status: np.ndarray
+    search: str = ""
+    cases: np.ndarray | None = None
 
 
 class Bootstrap:
@@ -50,7 +70,8 @@ class Bootstrap:
     nodes
         The variables, in the order of the data's columns.
     edges
-        `(m, 2)` positions in `nodes`, `i < j`, sorted.
+        `(m, 2)` positions in `nodes`, `i < j`, sorted. With `reselect=True` they are all the pairs
+        that were ever chosen, and each is 0 in the resamples that did not choose it.
     precision
         `(resamples, p + m)`: the diagonal, then the edges. NaN where a resample has no fit.
     converged
@@ -75,7 +96,8 @@ class Bootstrap:
         step = max(1, CHUNK_CELLS // self.precision.shape[1])
         for start in range(0, len(values), step):
             rows = slice(start, start + step)
-            values[rows] = partial_correlations(self._graph, self.precision[rows])
+            # The sum turns the -0.0 of an absent edge into 0.0.
+            values[rows] = partial_correlations(self._graph, self.precision[rows]) + 0.0
         return values
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
@@ -83,15 +105,33 @@ class Bootstrap:
 
         They are percentile intervals over the resamples that have a fit. Subsets of the rows vary
         by another amount than new samples do, so case-drop percentiles are rescaled, and the
-        jackknife gives a normal interval, both on Fisher's `atanh` scale.
+        jackknife gives a normal interval, both on Fisher's `atanh` scale. With `reselect=True` there
+        is also `inclusion`, the share of those resamples that chose the edge.
         """
         import pandas as pd
 
-        if (level := number("level", level)) >= 1:
-            raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
-        estimate, lower, upper = self._intervals(level, np.arange(self._graph.m))
-        columns = labelled_ends(self._graph, self._graph.edges)
-        return pd.DataFrame(columns | {"estimate": estimate, "lower": lower, "upper": upper})
+        figures = self._figures(_checked(level), np.arange(self._graph.m))
+        return pd.DataFrame(labelled_ends(self._graph, self._graph.edges) | figures)
+
+    def centrality(self, level: float = 0.95) -> pd.DataFrame:
+        """For each measure of `Fit.centrality`, rows of `node, measure, estimate, lower, upper`.
+
+        The intervals are made as in `intervals`, on the measure's own scale. Noise adds to sums of
+        absolute values, so those of strength, closeness and betweenness show the spread of the
+        estimate, and need not cover the population's value.
+        """
+        import pandas as pd
+
+        from jaxggm.gaussian.resampling.measures import measures
+
+        level, resampled, tables = _checked(level), self._resampled, []
+        precision = np.vstack([resampled.estimate, self.precision[self.converged]])
+        for name, values in measures(self._graph, precision).items():
+            limits = _limits(resampled, values[0], values[1:].T, level)
+            lower, upper = np.clip(limits, *_RANGES[name])
+            figures = {"estimate": values[0], "lower": lower, "upper": upper}
+            tables.append(pd.DataFrame({"node": list(self.nodes), "measure": name} | figures))
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
     def summary(self) -> str:
         """The resampling, and 95% intervals of the strongest edges, as text to print."""
@@ -103,27 +143,23 @@ class Bootstrap:
 
         return plots.draw_intervals(self.intervals(level), ax=ax)
 
-    def _intervals(self, level: float, edges: np.ndarray) -> np.ndarray:
-        """The estimate, the lower and the upper limit of each of `edges`, as three rows."""
-        result = np.full((3, len(edges)), np.nan)
-        result[0] = partial_correlations(self._graph, self._resampled.estimate)[edges]
-        fitted, step = np.flatnonzero(self.converged), max(1, CHUNK_CELLS // len(self.converged))
+    def _figures(self, level: float, edges: np.ndarray) -> dict[str, np.ndarray]:
+        """The numeric columns of `intervals`, for `edges`."""
+        resampled, fitted = self._resampled, np.flatnonzero(self.converged)
+        estimate = partial_correlations(self._graph, resampled.estimate)[edges] + 0.0
+        limits, inclusion = np.full((2, len(edges)), np.nan), np.full(len(edges), np.nan)
+        step = max(1, CHUNK_CELLS // len(self.converged))
         for start in range(0, len(edges) if len(fitted) else 0, step):
             some = slice(start, start + step)
             values = self.partial_correlations.T[edges[some]][:, fitted]
-            result[1:, some] = _limits(self._resampled, result[0, some], values, level)
-        return result
-
-    def _failures(self) -> str:
-        """A sentence that counts the resamples with no fit, if there are any."""
-        status = self._resampled.status
-        failed, impossible = np.count_nonzero(status), np.count_nonzero(status >= Status.NO_MLE)
-        causes = {"no estimate exists": impossible, "not converged": failed - impossible}
-        counts = "; ".join(f"{cause}: {count:,}" for cause, count in causes.items() if count)
-        return counts and (
-            f"{failed:,} of {len(status):,} resamples have no fit ({counts}). They are NaN and "
-            f"left out of the intervals, which may therefore be too narrow."
-        )
+            inclusion[some] = (values != 0).mean(axis=1)
+            if resampled.dropped:
+                on_scale = _limits(resampled, np.arctanh(estimate[some]), np.arctanh(values), level)
+                limits[:, some] = np.tanh(on_scale)
+            else:
+                limits[:, some] = _limits(resampled, estimate[some], values, level)
+        figures = {"estimate": estimate, "lower": limits[0], "upper": limits[1]}
+        return figures | ({"inclusion": inclusion} if resampled.search == "repeated" else {})
 
     def _page(self) -> Page:
         graph, (kind, n, dropped, estimate, *_) = self._graph, self._resampled
@@ -136,13 +172,15 @@ class Bootstrap:
             ("Resampling", labels.get(kind, kind)),
             ("Resamples", f"{len(self.converged):,}, of which {self.converged.sum():,} have a fit"),
         ]
+        columns = self._figures(0.95, shown)
         rows = [
             (*(str(self.nodes[v]) for v in ends), *(f"{value:.4f}" for value in values))
-            for ends, values in zip(graph.edges[shown], self._intervals(0.95, shown).T, strict=True)
+            for ends, *values in zip(graph.edges[shown], *columns.values(), strict=True)
         ]
-        header = ("source", "target", "partial correlation", "2.5%", "97.5%")
-        title, note = "Resampled Gaussian graphical model", self._failures()
-        return Page(title, figures, caption, header, rows, [note] if note else [])
+        header = ("source", "target", "partial correlation", "2.5%", "97.5%", *list(columns)[3:])
+        notes = [failures(self._resampled.status), _SEARCH_NOTES[self._resampled.search]]
+        title = "Resampled Gaussian graphical model"
+        return Page(title, figures, caption, header, rows, list(filter(None, notes)))
 
     def __repr__(self) -> str:
         return (
@@ -158,22 +196,44 @@ class Bootstrap:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, VERSION, "bootstrap")
-        resampled = Resampled._make(state[name] for name in Resampled._fields)
+        resampled = Resampled(**{name: state[name] for name in Resampled._fields if name in state})
         Bootstrap.__init__(self, graph_from_state(state), resampled)
+
+
+def failures(
+    status: np.ndarray,
+    unit: str = "resamples",
+    effect: str = "They are NaN and left out of the intervals, which may therefore be too narrow.",
+) -> str:
+    """Sentences that count the resamples with no fit, if there are any."""
+    failed, impossible = np.count_nonzero(status), np.count_nonzero(status >= Status.NO_MLE)
+    causes = {"no estimate exists": impossible, "not converged": failed - impossible}
+    counts = "; ".join(f"{cause}: {count:,}" for cause, count in causes.items() if count)
+    return counts and f"{failed:,} of {len(status):,} {unit} have no fit ({counts}). {effect}"
+
+
+def _checked(level: Any) -> float:
+    if (level := number("level", level)) >= 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+    return level
 
 
 def _limits(
     resampled: Resampled, estimate: np.ndarray, values: np.ndarray, level: float
 ) -> np.ndarray:
-    """The lower and upper limits from `(edges, fits)` partial correlations."""
+    """The lower and upper limits, from `(quantities, fits)` values of the resamples with a fit."""
     tails = [(1 - level) / 2, (1 + level) / 2]
+    if not values.shape[1]:
+        return np.full((2, len(values)), np.nan)
     if not resampled.dropped:
         return np.quantile(values, tails, axis=1)
     # Leaving out d of n rows gives d / (n - d) times the variance of a new sample.
     inflation = np.sqrt((resampled.n - resampled.dropped) / resampled.dropped)
-    deviations = np.arctanh(values) - np.arctanh(estimate)[:, None]
-    if resampled.kind == "jackknife":
-        limits = np.outer([-1, 1], -NormalDist().inv_cdf(tails[0]) * deviations.std(axis=1))
-    else:
-        limits = np.quantile(deviations, tails, axis=1)
-    return np.tanh(np.arctanh(estimate) + inflation * limits)
+    deviations = values - estimate[:, None]
+    if resampled.kind != "jackknife":
+        return estimate + inflation * np.quantile(deviations, tails, axis=1)
+    fitted = resampled.status == Status.CONVERGED
+    cases = np.ones(values.shape[1]) if resampled.cases is None else resampled.cases[fitted]
+    deviations -= (deviations @ cases / cases.sum())[:, None]
+    spread = np.sqrt(deviations**2 @ cases / cases.sum())
+    return estimate + inflation * np.outer([-1, 1], -NormalDist().inv_cdf(tails[0]) * spread)

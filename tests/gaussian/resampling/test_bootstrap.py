@@ -13,9 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxggm
-from jaxggm.arrays import batches
+from jaxggm import memory
+from jaxggm.arrays import batches, workers
 from jaxggm.gaussian.resampling import bootstrap as driver
-from jaxggm.gaussian.resampling import bootstrap_result, schemes
+from jaxggm.gaussian.resampling import bootstrap_result, reweighting, rounds, schemes
 
 X, RING = rows(), ring(5)
 N = len(X)
@@ -62,8 +63,8 @@ def test_weights_follow_their_rows_past_the_incomplete_ones():
 
 @pytest.mark.parametrize("cells", [1 << 22, 100])
 def test_units_means_outliers_and_chunks_do_not_matter(monkeypatch, cells):
-    monkeypatch.setattr(schemes, "CHUNK_CELLS", cells)
-    monkeypatch.setattr(schemes, "WEIGHT_CELLS", 2 * cells)
+    monkeypatch.setattr(reweighting, "CHUNK_CELLS", cells)
+    monkeypatch.setattr(reweighting, "WEIGHT_CELLS", 2 * cells)
     x, weights = X.round(3), counts(5)
     expected = jaxggm.bootstrap(x, RING, weights=weights).partial_correlations
     moved = np.vstack([x * [1e-6, 1, 1e3, 1e9, 1] + [0, 0, 1e9, 0, 0], [0, 1e9, 1e9, 0, 0]])
@@ -107,7 +108,7 @@ def test_parametric_covariances_are_wishart(monkeypatch, n, most, count):
     fit = jaxggm.fit(X[:n], RING)
     sigma = fit.covariance()
     with jax.enable_x64():
-        s = schemes.simulated(fit._fitted, 0)(0, count)
+        s = schemes.simulated(fit._fitted, fit._fitted.graph, 0)(0, count)
     variance = (n - 1) / n**2 * (sigma[I, J] ** 2 + sigma[I, I] * sigma[J, J])
     assert (
         np.abs((s.mean(axis=0) - (n - 1) / n * sigma[I, J]) / np.sqrt(variance / count)).max() < 4
@@ -118,7 +119,7 @@ def test_parametric_covariances_are_wishart(monkeypatch, n, most, count):
 @pytest.mark.parametrize("kind", ["nonparametric", "parametric", "case-drop"])
 def test_a_resample_depends_only_on_the_seed_and_its_number(monkeypatch, kind):
     many = jaxggm.bootstrap(X, RING, 300, kind=kind, seed=5).precision
-    monkeypatch.setattr(driver, "BATCH", 1)
+    monkeypatch.setattr(rounds, "BATCH", 1)
     assert_same(jaxggm.bootstrap(X, RING, 131, kind=kind, seed=5).precision, many[:131])
     other = jaxggm.bootstrap(X, RING, 3, kind=kind, seed=6).precision
     assert np.abs(other[:, None] - many).max(axis=2).min() > 1e-3
@@ -223,29 +224,54 @@ def test_no_edges():
     assert "Edges           0" in boot.summary()
 
 
-def test_more_resamples_need_no_more_working_memory_and_no_compilation(caplog):
+def test_more_resamples_need_no_more_working_memory_and_no_compilation(monkeypatch, caplog):
+    """One thread makes the peak repeatable. `test_workers` bounds what more threads can hold."""
+    monkeypatch.setattr(batches, "threads_per_device", lambda: 1)
+    x = rows(200)
+
     def working_memory(resamples):
         tracemalloc.start()
         try:
-            result = jaxggm.bootstrap(rows(2000), RING, resamples)
+            result = jaxggm.bootstrap(x, RING, resamples)
             return tracemalloc.get_traced_memory()[1] - result.precision.nbytes
         finally:
             tracemalloc.stop()
 
     jaxggm.bootstrap(rows(50), RING, 10)
     with jax.log_compiles():
-        few, many = working_memory(1000), working_memory(10_000)
-    assert many < 1.02 * few
+        few, many = working_memory(4 * rounds.BATCH), working_memory(44 * rounds.BATCH)
+    # To keep as little as each resample's covariance would take 80 bytes, and its weights 1600.
+    assert (many - few) / (40 * rounds.BATCH) < 40
     assert "Compiling" not in caplog.text
 
 
-def test_an_accelerator_takes_as_many_fits_as_its_memory_holds(monkeypatch):
-    expected = jaxggm.bootstrap(X, RING, 9).precision
+def test_the_number_of_threads_changes_no_fit(monkeypatch):
+    def with_threads(count):
+        monkeypatch.setattr(batches, "threads_per_device", lambda: count)
+        return jaxggm.bootstrap(X, RING, 700).precision
+
+    assert_same(with_threads(1), with_threads(3))
+
+
+def test_an_accelerator_pads_to_a_short_ladder_within_its_memory(monkeypatch):
+    expected, plan = jaxggm.bootstrap(X, RING, 9).precision, jaxggm.fit(X, RING).plan
+    sharded, calls = batches._sharded, []
+
+    def recorded(mesh, lanes):
+        def fit(program, requests):
+            calls.append(len(requests.s))
+            return sharded(mesh, lanes)(program, requests)
+
+        return fit
+
+    monkeypatch.setattr(batches, "_sharded", recorded)
     monkeypatch.setattr(batches, "on_accelerator", lambda: True)
-    monkeypatch.setattr(batches, "_UNKNOWN_DEVICE_BYTES", 1 << 20)
-    with jax.enable_x64():
-        assert 1 < batches.BatchSolver(jaxggm.fit(X, RING)._plan).size < 1024
     assert_same(jaxggm.bootstrap(X, RING, 9).precision, expected)
+    assert calls == [16]
+    with workers.placed():
+        assert batches.BatchSolver(plan).sizes == (4, 16, 64, 256, 1024)
+        monkeypatch.setattr(batches, "_UNKNOWN_DEVICE_BYTES", 1 << 20)
+        assert 1 < batches.BatchSolver(plan).sizes[-1] < 1024
 
 
 @pytest.mark.parametrize(
@@ -265,10 +291,16 @@ def test_an_accelerator_takes_as_many_fits_as_its_memory_holds(monkeypatch):
         ({"weights": np.ones((3, N)), "kind": "parametric"}, "leave out kind"),
         ({"weights": 1 - 2 * np.eye(3, N, 7)}, "resample 0 has -1.0 for row 7"),
         ({"weights": np.full((3, N), np.nan)}, "must be finite"),
+        ({"reselect": True}, "the Fit that select or lasso returned"),
+        ({"reselect": "no"}, "True or False"),
+        ({"missing": "mean"}, "missing must be one of"),
+        ({"ridge": -1}, "ridge must be"),
+        ({"frequencies": np.full(N, 1.5), "kind": "jackknife"}, "must be whole numbers"),
+        ({"frequencies": np.full(N, 1.5 / N)}, "rescale them"),
     ],
 )
 def test_refusals(monkeypatch, options, message):
-    monkeypatch.setattr(driver.memory, "available", lambda: 1 << 34)
+    monkeypatch.setattr(memory, "available", lambda: 1 << 34)
     with pytest.raises(jaxggm.InputError, match=message):
         jaxggm.bootstrap(X, RING, **options)
 

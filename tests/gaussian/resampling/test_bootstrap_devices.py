@@ -1,4 +1,4 @@
-"""The same resamples from one device, and from two processes with two devices each."""
+"""The same resamples from one device, two processes with two devices each, or a chosen device."""
 
 import os
 import socket
@@ -34,9 +34,10 @@ call, fits, devices = batches._Stage.__call__, [], set()
 
 def recorded(stage, requests):
     fits.append(len(requests.s))
-    empty = jax.tree.map(lambda a: np.zeros_like(a, shape=(stage.size, *a.shape[1:])), requests)
+    empty = jax.tree.map(lambda a: np.zeros_like(a, shape=(stage.sizes[0], *a.shape[1:])), requests)
     shards = stage._fit(stage._program, empty).precision.addressable_shards
-    devices.update(shard.device.id for shard in shards if len(shard.data) < stage.size)
+    devices.update(shard.device.id for shard in shards)
+    assert sum(len(shard.data) for shard in shards) == stage.sizes[0]
     return call(stage, requests)
 
 
@@ -49,6 +50,13 @@ try:
 except jaxggm.InputError as error:
     print(error)
 np.savez(f"{folder}/{process}.npz", many=many, few=few, share=share, devices=list(devices))
+
+second = jax.local_devices()[1]
+for chosen in (jax.default_device(second), None):
+    devices.clear()
+    with chosen or jax.set_mesh(jax.make_mesh((1,), ("rows",), devices=[second])):
+        np.testing.assert_allclose(jaxggm.bootstrap(x, edges, 700, seed=3).precision, many, 1e-6)
+    assert devices == {second.id}, devices
 """
 
 

@@ -1,0 +1,162 @@
+"""`compare_groups`, against dense fits of groups that are shuffled row by row."""
+
+import pickle
+import pickletools
+
+import numpy as np
+import pandas as pd
+import pytest
+from gaussian_cases import NAMES, covariance, dense_fit, dense_log_likelihood, ring, rows
+from scipy import stats
+
+import jaxggm
+from jaxggm.gaussian.resampling import groups as module
+from jaxggm.gaussian.resampling import schemes
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+RING = ring(5)
+GROUP = np.random.default_rng(0).choice(3, 120, p=[0.5, 0.3, 0.2])
+X = rows(120) + 5 * GROUP[:, None]
+DATA = pd.DataFrame(X, columns=NAMES).assign(site=np.array(["x", "y", "z"])[GROUP])
+
+
+def dense_statistics(x, group):
+    """The likelihood ratio, each edge's sum of squares, and the partial correlations."""
+    sizes, (i, j) = np.bincount(group), np.array(sorted(map(sorted, RING))).T
+    each = [covariance(x[group == g]) for g in range(len(sizes))]
+    apart = sum(dense_log_likelihood(s, RING, n) for s, n in zip(each, sizes, strict=True))
+    ratio = 2 * (apart - dense_log_likelihood(np.average(each, 0, sizes), RING, len(x)))
+    k = np.array([dense_fit(s, RING) for s in each])
+    partial = -k[:, i, j] / np.sqrt(k[:, i, i] * k[:, j, j])
+    z = np.arctanh(partial)
+    return ratio, sizes @ (z - np.average(z, 0, sizes)) ** 2, partial
+
+
+@pytest.fixture(scope="module")
+def test():
+    return jaxggm.compare_groups(DATA, "site", ring(NAMES), permutations=40, seed=2)
+
+
+def test_every_figure_against_a_loop(test):
+    ratio, edges, partial = dense_statistics(X, GROUP)
+    assert (test.statistic, test.df) == (pytest.approx(ratio), 20)
+    assert test.p_value == pytest.approx(stats.chi2.sf(ratio, 20))
+    assert [fit.n for fit in test.fits.values()] == np.bincount(GROUP).tolist()
+    np.testing.assert_allclose(test.fits["z"].mean, X[GROUP == 2].mean(axis=0))
+
+    centred = X - DATA.groupby("site").transform("mean").to_numpy()
+    shuffles = schemes.shuffled(GROUP, 3, 2)(0, 120).reshape(40, 3, -1).argmax(axis=1)
+    assert (np.sort(shuffles) == np.sort(GROUP)).all()
+    ratios, null, _ = map(
+        np.array, zip(*(dense_statistics(centred, g) for g in shuffles), strict=True)
+    )
+    assert test.permutation_p_value == (1 + (ratios >= ratio).sum()) / 41
+    table = test.edge_table()
+    np.testing.assert_allclose(table.filter(like="partial").T, partial, atol=1e-7)
+    np.testing.assert_allclose(table.difference, np.ptp(partial, axis=0), atol=1e-7)
+    np.testing.assert_array_equal(table.p_value, (1 + (null >= edges).sum(axis=0)) / 41)
+    largest = null.max(axis=1, keepdims=True)
+    np.testing.assert_array_equal(table.adjusted_p_value, (1 + (largest >= edges).sum(0)) / 41)
+
+
+@pytest.mark.parametrize("form", [list, np.array, pd.Series, pd.Categorical], ids=str)
+def test_labels_in_any_form(test, form):
+    other = jaxggm.compare_groups(X, form(DATA.site.tolist()), RING, permutations=40, seed=2)
+    assert repr(other) == repr(test)
+
+
+def test_a_column_of_labels_is_no_variable_of_a_graph_by_position(test):
+    data = DATA[["site", *NAMES]]
+    other = jaxggm.compare_groups(data, "site", np.array(RING), permutations=40, seed=2)
+    assert repr(other) == repr(test)
+
+
+def test_rows_with_a_gap_or_no_label_are_dropped():
+    data = DATA.copy()
+    data.loc[3, "a"], data.loc[7, "site"] = np.nan, None
+    with pytest.warns(UserWarning, match="dropped 1 of") as caught:
+        test = jaxggm.compare_groups(data, "site", ring(NAMES), permutations=1)
+    assert len(caught) == 2
+    expected = dense_statistics(np.delete(X, [3, 7], axis=0), np.delete(GROUP, [3, 7]))[0]
+    assert test.statistic == pytest.approx(expected)
+
+
+def test_permutations_keep_their_size_on_heavy_tails_where_the_chi_square_does_not():
+    rng, group, p_values = np.random.default_rng(0), np.arange(150) < 50, []
+    for seed in range(80):
+        x = (rows(150, seed=seed) - 3) / np.sqrt(rng.chisquare(5, (150, 1))) + group[:, None]
+        test = jaxggm.compare_groups(x, group, RING, permutations=19, seed=seed)
+        p_values.append((test.permutation_p_value, test.p_value))
+    permutation, chi_square = (np.array(p_values) <= 0.2).mean(axis=0)
+    assert 0.1 < permutation < 0.32
+    assert chi_square > 0.5
+
+
+def test_the_edge_that_differs_is_found():
+    k, rng = np.eye(5), np.random.default_rng(0)
+    k[*np.transpose(RING)] = -0.3
+    k = k + k.T - np.eye(5)
+    other = k.copy()
+    other[1, 2] = other[2, 1] = 0.2
+    x = np.vstack([rng.multivariate_normal(np.zeros(5), np.linalg.inv(m), 300) for m in (k, other)])
+    test = jaxggm.compare_groups(x, np.arange(600) // 300, RING, permutations=199)
+    assert test.permutation_p_value == 1 / 200
+    found = test.edge_table().query("adjusted_p_value < 0.05")
+    assert found[["source", "target"]].to_numpy().tolist() == [[1, 2]]
+
+
+def test_permutations_with_no_fit_count_as_large():
+    x, group = rows(40), np.arange(40) % 2
+    x[:, 0] = 0
+    x[:4, 0] = 1, 9, -1, -9
+    with pytest.warns(UserWarning, match="permutations have no fit") as caught:
+        test = jaxggm.compare_groups(x, group, RING, permutations=99)
+    failed = int(str(caught[0].message).split()[0])
+    assert test.permutation_p_value >= (1 + failed) / 100
+
+
+def test_a_group_with_no_estimate_is_named_and_no_ridge_is_advised():
+    data = DATA.assign(b=DATA.b.where(DATA.site != "y", DATA.a))
+    with pytest.raises(jaxggm.NoMLEError, match=r"in group 'y', .*'a', 'b'") as caught:
+        jaxggm.compare_groups(data, "site", ring(NAMES))
+    assert "ridge" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ("sight", "0 columns are named 'sight'"),
+        (GROUP[1:], "each of the 120 rows"),
+        (np.ones(120), "two or more groups"),
+        (X[:, 0], "one of 120, has only 1"),
+        (DATA.site[::-1], "in another order"),
+        ("a", "'a'"),
+    ],
+)
+def test_refusals(groups, message):
+    with pytest.raises(jaxggm.InputError, match=message):
+        jaxggm.compare_groups(DATA, groups, ring(NAMES))
+
+
+def test_a_pickle_names_only_public_paths_and_has_a_version(test, monkeypatch):
+    stored = pickle.dumps(test)
+    words = [word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)]
+    assert {word for word in words if "jax" in word or "pandas" in word} == {"jaxggm"}
+    opened = pickle.loads(stored)
+    assert repr(opened) == repr(test)
+    assert opened.edge_table().equals(test.edge_table())
+    monkeypatch.setattr(module, "VERSION", 0)
+    with pytest.raises(jaxggm.InputError, match="upgrade jaxggm"):
+        pickle.loads(stored)
+
+
+def test_the_plot_has_one_layout(test):
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    axes = test.plot(figure.subplots(1, 3))
+    assert [ax.get_title()[0] for ax in axes] == ["x", "y", "z"]
+    places = [ax.collections[-1].get_offsets() for ax in axes]
+    np.testing.assert_array_equal(places[0], places[2])
+    assert len(places[0]) == 5
+    with pytest.raises(jaxggm.InputError, match="each of the 3 groups"):
+        test.plot(axes[0])
