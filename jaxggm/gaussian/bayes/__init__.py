@@ -1,0 +1,1 @@
+"""The posterior of the precision under a G-Wishart prior."""

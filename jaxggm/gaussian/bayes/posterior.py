@@ -1,0 +1,99 @@
+"""`posterior`: from checked input, through the chains and their diagnostics, to a `Posterior`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxggm import memory
+from jaxggm.errors import ConvergenceWarning, InputError
+from jaxggm.gaussian.bayes.diagnostics import diagnose, doubts
+from jaxggm.gaussian.bayes.gibbs import run_chains
+from jaxggm.gaussian.bayes.posterior_result import Posterior, Sampled
+from jaxggm.gaussian.bayes.prior import checked_df, checked_scale
+from jaxggm.gaussian.fitting import required
+from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.sufficient import summarise
+from jaxggm.graph.patterns import scales
+from jaxggm.inputs.observations import observations
+from jaxggm.inputs.scalars import whole_number
+from jaxggm.report.messages import warn
+
+_LEAST_WARM_UP = 100
+
+
+def posterior(
+    data: Any,
+    graph: Any,
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    prior_df: float = 3,
+    prior_scale: Any = None,
+    seed: int = 0,
+) -> Posterior:
+    """Draw the precision `K` from its posterior under a G-Wishart prior, by block Gibbs.
+
+    The prior density is proportional to `det(K)^((b - 2) / 2) exp(-trace(D K) / 2)`, over the
+    positive definite `K` that are zero off the graph. The mean has a flat prior, and is integrated
+    out. The posterior exists even where the maximum-likelihood estimate does not.
+
+    Parameters
+    ----------
+    data, graph
+        As in `fit`. Incomplete rows are dropped, with a warning.
+    draws
+        How many each chain keeps. A warm-up of a quarter as many, and at least 100, comes first.
+    chains
+        How many to run, each from its own random start.
+    prior_df
+        `b`, which must be above 2.
+    prior_scale
+        `D`, in the units of a covariance: a number for that multiple of the identity, a diagonal,
+        or a matrix as `fit_covariance` takes it. The default is the variances of the data, so that
+        their units do not matter.
+    seed
+        The same seed gives the same draws.
+
+    Returns
+    -------
+    Posterior
+        The draws, in float64, with their diagnostics.
+
+    Raises
+    ------
+    InputError
+        If the data, the graph or an argument cannot be used.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If an R-hat is above 1.05, or an effective size is below 400.
+    """
+    draws, chains = whole_number("draws", draws, least=4), whole_number("chains", chains, least=1)
+    seed, prior_df = whole_number("seed", seed, least=0, most=2**63 - 1), checked_df(prior_df)
+    checked = observations(data, required(graph), choices=())
+    model, n = checked.graph, len(checked.x)
+    _check_room(chains, draws, model.p + model.m)
+    s = summarise(checked).s
+
+    # The posterior has `b + n - 1` and `D + n S`. In these units K is of the order of 1.
+    df = prior_df + n - 1
+    scale = checked_scale(prior_scale, model, s) / df + s * (n / df)
+    units, warm_up = scales(model, scale), max(_LEAST_WARM_UP, draws // 4)
+    kept = run_chains(plan_for(model, "dfa"), df, scale / units * df, chains, warm_up, draws, seed)
+    r_hat, effective_size = diagnose(kept)
+    kept /= units
+    if note := doubts(r_hat, effective_size):
+        warn(note, ConvergenceWarning)
+    precision = np.reshape(kept, (chains * draws, -1))
+    return Posterior(model, Sampled(n, prior_df, chains, warm_up, precision, r_hat, effective_size))
+
+
+def _check_room(chains: int, draws: int, length: int) -> None:
+    # The precisions, and the partial correlations made from them.
+    if (needed := 2 * 8 * chains * draws * length) > (available := memory.available()):
+        raise InputError(
+            f"{chains:,} chains of {draws:,} draws of {length:,} parameters need "
+            f"{memory.readable(needed)} of memory, and {memory.readable(available)} can be used "
+            f"here; take fewer draws or chains"
+        )
