@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from array_cases import matrix
 from gaussian_cases import covariance, dense_fit, dense_log_likelihood
 from scipy.stats import boxcox, multivariate_normal
 
@@ -31,6 +32,21 @@ def test_bootstrap_intervals(capsys):
     assert "2,000, of which 2,000 have a fit" in capsys.readouterr().out
     assert len(table) == 18
     assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
+
+
+def test_fill_field(tmp_path, monkeypatch):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    monkeypatch.chdir(tmp_path)
+    found = run("fill_field")
+    pyplot.close(found["figure"])
+    fit, truth, hidden = found["fit"], found["truth"], found["hidden"]
+    k = matrix(fit.plan, fit.precision_vector)[hidden]
+    covariance = np.linalg.inv(k[:, hidden])
+    mean = fit.mean[hidden] - covariance @ k[:, ~hidden] @ (truth - fit.mean)[~hidden]
+    np.testing.assert_allclose(found["filled"][hidden], mean, atol=1e-8)
+    np.testing.assert_allclose(found["sd"][hidden] ** 2, np.diag(covariance), atol=1e-8)
+    assert np.mean(np.abs(mean - truth[hidden]) < 1.96 * found["sd"][hidden]) > 0.85
+    assert (tmp_path / "field.png").stat().st_size > 10_000
 
 
 def test_learn_transformation():
