@@ -3,6 +3,8 @@
 import argparse
 import codecs
 import math
+import re
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,9 +19,18 @@ METHODS = (
     "complement",
 )
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
+_MISSING = {
+    "drop": "leave out rows with gaps",
+    "ml": "maximise the likelihood of all that is observed",
+    "pairwise": "use each pair's complete rows",
+    "raise": "stop at a gap",
+}
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
-_DATA = "a row for each observation: delimited text or .xlsx; - is standard input"
+_DATA = (
+    "a row for each observation: delimited text, .xlsx, .npy, or an SPSS, Stata, R, Parquet or "
+    "Feather file; - is standard input"
+)
 _LINES = "a file with one {} a line, or a formula such as 'a:b:c + c:d'"
 _GRAPH = _LINES.format("edge or clique") + "; or an adjacency matrix, GraphML or Matrix Market"
 
@@ -45,7 +56,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for name, build in _COMMANDS.items():
         text = build.__doc__
         build(commands.add_parser(name, help=text, description=text, allow_abbrev=False))
-    return parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    # argparse takes -99,-98 for a flag, unless it is joined to its own.
+    for k in reversed(range(len(words) - 1)):
+        if words[k] == "--na" and not re.match("--[a-z]", words[k + 1]):
+            words[k : k + 2] = [f"--na={words[k + 1]}"]
+    args = parser.parse_args(words)
+    for command, flag, name in (("bootstrap", "reselect", "GRAPH"), ("table", "select", "MARGINS")):
+        if args.command == command and args.graph is None and not getattr(args, flag):
+            commands.choices[command].error(f"{name} is required, unless --{flag} is given")
+    return args
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
@@ -53,11 +73,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help=_DATA)
     add("graph", metavar="GRAPH", help=_GRAPH)
-    text = "DATA is a covariance matrix, of N observations"
-    add("--covariance", metavar="N", type=_POSITIVE, help=text)
+    _add_covariance(parser)
     _add_rows(parser)
-    text = "multiply the variances by 1 + R"
-    add("--ridge", metavar="R", type=_NOT_NEGATIVE, default=0.0, help=text)
+    _add_ridge(parser)
     add("--standard-errors", action="store_true", help="add std_error, z and p_value to each edge")
     _add_method(parser)
     _add_limits(parser)
@@ -69,7 +87,9 @@ def _bootstrap(parser: argparse.ArgumentParser) -> None:
     """Give intervals for the partial correlations, by resampling."""
     add = parser.add_argument
     add("data", metavar="DATA", help=_DATA)
-    add("graph", metavar="GRAPH", help=_GRAPH)
+    _add_optional_graph(
+        parser, "GRAPH", f"{_GRAPH}. With --reselect: optional, and as select's --start"
+    )
     add("--resamples", metavar="B", type=_COUNT, default=1000, help="default: 1000")
     add("--seed", metavar="S", type=_WHOLE, default=0, help="default: 0")
     add(
@@ -84,8 +104,16 @@ def _bootstrap(parser: argparse.ArgumentParser) -> None:
         default=0.95,
         help="the coverage of the intervals (default: 0.95)",
     )
+    _add_rows(parser)
+    _add_ridge(parser)
     _add_method(parser)
     _add_limits(parser, iterations=False)
+    search = parser.add_argument_group("searching for the graph")
+    text = "search for the graph, and again in every resample"
+    search.add_argument("--reselect", action="store_true", help=text)
+    _add_criterion(search, "bic")
+    _add_direction(search)
+    _add_columns(search)
     _add_output(parser, "the intervals", "the intervals")
     _add_reading(parser)
 
@@ -94,16 +122,46 @@ def _select(parser: argparse.ArgumentParser) -> None:
     """Search for a graph, one edge at a time."""
     add = parser.add_argument
     add("data", metavar="DATA", help=_DATA)
-    add("--criterion", choices=("aic", "bic", "ebic"), default="bic", help="default: bic")
-    add("--gamma", type=_NOT_NEGATIVE, default=0.5, help="the parameter of ebic (default: 0.5)")
-    directions = ("both", "forward", "backward")
-    add("--direction", choices=directions, default="both", help="default: both")
+    _add_criterion(parser, "bic")
+    _add_direction(parser)
+    _add_covariance(parser)
     _add_rows(parser)
-    either = parser.add_mutually_exclusive_group().add_argument
-    either("--start", dest="graph", metavar="GRAPH", help="the variables, and the first edges")
-    either("--columns", metavar="A,B", help="search over these columns (default: all of numbers)")
-    either("--exclude", metavar="A,B", help="leave these columns out")
+    text = "the variables and the first edges; or lasso, to start from the lasso's graph"
+    add("--start", dest="graph", metavar="GRAPH", help=text)
+    _add_columns(parser)
     _add_output(parser, "the edge table", "the network")
+    _add_reading(parser)
+
+
+def _lasso(parser: argparse.ArgumentParser) -> None:
+    """Find a graph by the graphical lasso."""
+    add = parser.add_argument
+    add("data", metavar="DATA", help=_DATA)
+    text = "on the scale of correlations (default: the best along a path, by --criterion)"
+    add("--penalty", metavar="L", type=_NOT_NEGATIVE, help=text)
+    add("--refit", action="store_true", help="fit each graph by maximum likelihood")
+    add("--within", dest="graph", metavar="GRAPH", help="the variables, and the edges allowed")
+    _add_criterion(parser, "ebic")
+    _add_covariance(parser)
+    _add_rows(parser)
+    _add_columns(parser)
+    _add_limits(parser, iterations=False)
+    _add_output(parser, "the edge table", "the network")
+    _add_reading(parser)
+
+
+def _impute(parser: argparse.ArgumentParser) -> None:
+    """Fill the gaps in the data with their conditional means under a fitted model."""
+    add = parser.add_argument
+    add("data", metavar="DATA", help=_DATA)
+    add("graph", metavar="GRAPH", help=_GRAPH)
+    text = "add a column NAME_sd for each variable, which is 0 where a value was observed"
+    add("--standard-deviations", action="store_true", help=text)
+    _add_rows(parser, ("ml", "drop", "pairwise"))
+    _add_ridge(parser)
+    _add_method(parser)
+    _add_limits(parser)
+    _add_output(parser, "the filled data, which are printed otherwise,", None)
     _add_reading(parser)
 
 
@@ -111,11 +169,33 @@ def _table(parser: argparse.ArgumentParser) -> None:
     """Fit a hierarchical log-linear model to categorical data."""
     add = parser.add_argument
     add("data", metavar="DATA", help=_DATA)
-    add("graph", metavar="MARGINS", help=_LINES.format("margin"))
+    text = f"{_LINES.format('margin')}. With --select: optional, and the first model"
+    _add_optional_graph(parser, "MARGINS", text)
     add("--counts", metavar="COLUMN", help="the rows are cells, and this column holds their counts")
     add("--marginal", metavar="A,B", help="give the fitted counts of these variables")
+    text = "a table to scale, with a row for each cell; its zeros and absent cells stay zero"
+    add("--start", metavar="FILE", help=text)
+    text = "stop at a missing value (the default), or drop its row"
+    add("--missing", choices=("raise", "drop"), default="raise", help=text)
     _add_limits(parser)
+    search = parser.add_argument_group("searching for the margins")
+    search.add_argument("--select", action="store_true", help="search, one step at a time")
+    search.add_argument("--criterion", choices=("aic", "bic"), default="bic", help="default: bic")
+    _add_direction(search)
+    _add_columns(search, "all")
     _add_output(parser, "the fitted counts (of --marginal, or of the whole table)", None)
+    _add_reading(parser)
+
+
+def _rake(parser: argparse.ArgumentParser) -> None:
+    """Weight the rows of a sample so that its margins meet known totals."""
+    add = parser.add_argument
+    add("data", metavar="DATA", help=_DATA)
+    text = "a file with a margin's variables and its totals, or with columns variable, level, total"
+    add("targets", metavar="TARGETS", nargs="+", help=text)
+    add("--weights", metavar="COLUMN", help="the column of the weights to start from")
+    _add_limits(parser, iterations=False)
+    _add_output(parser, "the data with their weights, which are printed otherwise,", None)
     _add_reading(parser)
 
 
@@ -138,19 +218,51 @@ _COMMANDS = {
     "fit": _fit,
     "bootstrap": _bootstrap,
     "select": _select,
+    "lasso": _lasso,
+    "impute": _impute,
     "table": _table,
+    "rake": _rake,
     "inspect": _inspect,
 }
 
 
-def _add_rows(parser: argparse.ArgumentParser) -> None:
+def _add_optional_graph(parser: argparse.ArgumentParser, name: str, text: str) -> None:
+    # With nargs="?", argparse would give the graph up as absent at the first flag after DATA.
+    parser.add_argument("graph", metavar=name, help=text).required = False
+
+
+def _add_covariance(parser: argparse.ArgumentParser) -> None:
+    text = "DATA is a covariance or correlation matrix, of N observations"
+    parser.add_argument("--covariance", metavar="N", type=_POSITIVE, help=text)
+
+
+def _add_rows(parser: argparse.ArgumentParser, choices: Sequence[str] = tuple(_MISSING)) -> None:
     parser.add_argument("--weights", metavar="COLUMN", help="the column of each row's frequency")
-    parser.add_argument(
-        "--missing",
-        choices=("drop", "pairwise", "raise"),
-        default="drop",
-        help="drop rows with gaps (the default), use each pair's complete rows, or stop",
-    )
+    text = "; ".join(f"{choice}: {_MISSING[choice]}" for choice in choices)
+    text += f" (default: {choices[0]})"
+    parser.add_argument("--missing", choices=choices, default=choices[0], help=text)
+
+
+def _add_ridge(parser: argparse.ArgumentParser) -> None:
+    text = "multiply the variances by 1 + R"
+    parser.add_argument("--ridge", metavar="R", type=_NOT_NEGATIVE, default=0.0, help=text)
+
+
+def _add_criterion(group: Any, default: str) -> None:
+    add = group.add_argument
+    add("--criterion", choices=("aic", "bic", "ebic"), default=default, help=f"default: {default}")
+    add("--gamma", type=_NOT_NEGATIVE, default=0.5, help="the parameter of ebic (default: 0.5)")
+
+
+def _add_direction(group: Any) -> None:
+    directions = ("both", "forward", "backward")
+    group.add_argument("--direction", choices=directions, default="both", help="default: both")
+
+
+def _add_columns(group: Any, default: str = "all of numbers") -> None:
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--columns", metavar="A,B", help=f"search over these columns (default: {default})")
+    either("--exclude", metavar="A,B", help="leave these columns out")
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
@@ -182,7 +294,7 @@ def _add_encoding(group: Any) -> None:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    text = "Each of these is found from the file unless it is given."
+    text = "Each of these but --na is found from the file unless it is given."
     group = parser.add_argument_group("reading DATA", text)
     add = group.add_argument
     _add_encoding(group)
@@ -195,7 +307,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="{point,comma}", type=_decimal, help="the decimal mark")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the columns have names")
     add("--skip", metavar="LINES", type=_WHOLE, default=0, help="ignore the first lines")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="the sheet of a workbook, table of an R file or file of a zip",
+    )
+    text = "what stands for a missing value, with commas between, such as -99,999,.a"
+    add("--na", metavar="CODES", type=_codes, action="extend", default=[], help=text)
 
 
 def _number(kind: type, allowed: Callable[[float], bool], wanted: str) -> Callable[[str], Any]:
@@ -222,6 +340,13 @@ def _separator(text: str) -> str:
     if len(sign) != 1 or sign in '"\r\n':
         raise argparse.ArgumentTypeError("say comma, semicolon, tab, space or one character")
     return sign
+
+
+def _codes(text: str) -> list[str]:
+    codes = [code.strip() for code in text.split(",") if code.strip()]
+    if any(re.fullmatch(r"-?[0-9.]+( +-?[0-9.]+)+", code) for code in codes):
+        raise argparse.ArgumentTypeError("put commas between the codes")
+    return codes
 
 
 def _decimal(text: str) -> str:

@@ -19,14 +19,18 @@ INTERRUPTED = 130
 PIPE_CLOSED = 141
 
 _KEYWORD = re.compile(
-    r"""(?<![\w'])(ridge|tol|max_iter|method|missing|kind|resamples|triangulation)="""
+    r"""(?<![\w'])(ridge|tol|max_iter|method|missing|kind|resamples|triangulation|penalty|criterion|gamma|direction)="""
     r"""["']?([\w+-]+(?:\.[\w+-]+)?)["']?"""
 )
+_REPLACING = re.compile(r"use data\.replace\(\[(.*?)\], numpy\.nan\)")
 _CALLS = {
     "--max_iter": "--max-iter",
     " max_iter": " --max-iter",
     "fit_covariance(covariance, n, graph)": "jaxggm fit --covariance N",
     "Name them (use a DataFrame, or `nodes`)": "Add a header",
+    "leave it out of data": "leave it out with --exclude",
+    "refit=True": "--refit",
+    "reselect=True": "--reselect",
 }
 
 
@@ -91,6 +95,7 @@ def _say(kind: str, message: object) -> None:
     """Print one line, in which the library's arguments are spelled as flags."""
     text = " ".join(str(message).split())
     text = _KEYWORD.sub(lambda match: f"--{match[1]} {match[2]}", text)
+    text = _REPLACING.sub(lambda match: f"say --na {match[1].replace(' ', '')}", text)
     for python, shell in _CALLS.items():
         text = text.replace(python, shell)
     with suppress(OSError):

@@ -1,28 +1,44 @@
-"""What the commands write: files that are replaced whole or not at all, CSV and JSON."""
+"""What the commands write: files that are replaced whole or not at all, CSV, JSON and text."""
 
 from __future__ import annotations
 
+import gzip
 import json
 import math
 import os
 import secrets
 import shutil
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxggm.cli.interrupt import ctrl_c
 from jaxggm.errors import InputError
-from jaxggm.inputs.files.cells import guard_name
+from jaxggm.inputs.files.cells import guard_name, is_number
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 PICTURES = (".png", ".svg", ".pdf")
-_NOT_TEXT = (".xlsx", ".xls", ".ods", ".json", ".npy", ".parquet", ".graphml", ".mtx", *PICTURES)
+_STORED = (".npy", ".parquet", ".feather", ".sav", ".dta", ".rds", ".rdata")
+_NOT_TEXT = (".xlsx", ".xls", ".ods", ".json", ".graphml", ".mtx", *_STORED, *PICTURES)
+_PACKED = (".gz", ".bz2", ".xz", ".zip", ".tar")
+
+
+class Report(NamedTuple):
+    """What a command can show. Each part is made only if a flag asks for it."""
+
+    text: Callable[[], str]
+    json: Callable[[], dict[str, Any]]
+    table: Callable[[], pd.DataFrame] | None = None
+    picture: Callable[[], Axes] | None = None
+    converged: bool = True
+    rows: bool = False
+    """Whether the table is the user's own data, which are printed if no file is to take them."""
 
 
 def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str]) -> None:
@@ -80,17 +96,36 @@ def replacing(path: str) -> Iterator[Path]:
 
 
 def write_csv(path: str, table: pd.DataFrame) -> None:
-    """Write a table in which every name stays text when a spreadsheet opens it."""
+    """Write a table, compressed if the name says so."""
+    name, packing = Path(path).name, Path(path).suffix.lower()
+    inner = name[: -len(packing)] if packing in _PACKED else name
+    options = {"sep": "\t" if inner.lower().endswith(".tsv") else ",", "index": False}
+    # An archive records the name of what it holds, and pandas would take that of the draft.
+    with replacing(path) as draft:
+        if packing == ".gz":
+            with open(draft, "wb") as raw, gzip.GzipFile(inner, "wb", fileobj=raw) as stream:
+                table.to_csv(stream, **options)
+        elif packing in (".zip", ".tar"):
+            member = inner if Path(inner).suffix else f"{inner}.csv"
+            table.to_csv(
+                draft, compression={"method": packing[1:], "archive_name": member}, **options
+            )
+        else:
+            table.to_csv(draft, **options)
+
+
+def guarded(table: pd.DataFrame, numerals: bool) -> pd.DataFrame:
+    """The table with every name kept as text for a spreadsheet, but for any `numerals` in it."""
 
     def guard(value: object) -> object:
-        return guard_name(value) if isinstance(value, str) else value
+        named = isinstance(value, str) and not (numerals and is_number(value))
+        return guard_name(str(value)) if named else value
 
     table = table.rename(columns=guard)
-    for column in table.select_dtypes(exclude="number"):
-        table[column] = table[column].astype(object).map(guard)
-    separator = "\t" if path.lower().removesuffix(".gz").endswith(".tsv") else ","
-    with replacing(path) as draft:
-        table.to_csv(draft, sep=separator, index=False)
+    for place, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "biuf":
+            table.isetitem(place, table.iloc[:, place].astype(object).map(guard))
+    return table
 
 
 def write_plot(path: str, draw: Callable[[], Axes]) -> None:
@@ -114,6 +149,27 @@ def write_plot(path: str, draw: Callable[[], Axes]) -> None:
             warnings.warn(message, stacklevel=1)
         elif not path.lower().endswith(".svg"):
             warnings.warn(f"{path}: the font lacks some letters; plot to .svg", stacklevel=1)
+
+
+def aligned(table: pd.DataFrame) -> str:
+    """Every row of a table, with names to the left and numbers to the right."""
+    columns = []
+    for title, values in table.items():
+        numeric = values.dtype.kind == "f"
+        cells = [str(title), *(f"{value:.6g}" if numeric else str(value) for value in values)]
+        width = max(map(len, cells))
+        columns.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
+    return "\n".join("  " + "  ".join(row) for row in zip(*columns, strict=True))
+
+
+def unused_name(name: str, taken: Container[Any]) -> str:
+    """A name for a new column: this one, or else with the first number that makes it new."""
+    return next(new for k in count(1) if (new := f"{name}_{k}" if k > 1 else name) not in taken)
+
+
+def attributes(holder: object, names: str) -> dict[str, Any]:
+    """The attributes of a result, or the arguments, whose names stand between spaces."""
+    return {name: getattr(holder, name) for name in names.split()}
 
 
 def as_json(result: dict[str, Any]) -> str:

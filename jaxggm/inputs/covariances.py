@@ -10,6 +10,7 @@ from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries, scales
 from jaxggm.inputs.frames import as_table, is_instance, real_array
 from jaxggm.inputs.observations import match_table
+from jaxggm.inputs.triangles import is_one_sided, mirrored, padded
 from jaxggm.report.messages import listed
 
 # On the scale of correlations. It admits a matrix that was computed in float32.
@@ -28,14 +29,43 @@ class Covariance(NamedTuple):
 def read_covariance(covariance: Any, graph: Any, most: int) -> Covariance:
     """Match `covariance` to `graph`, and keep all of it up to `most` variables.
 
-    Only entries on the pattern can cause an error.
+    Only entries on the pattern can cause an error. One triangle is enough.
     """
-    matrix, model, rows, columns = _matched(covariance, graph)
-    i, j = entries(model)
-    upper = np.asarray(matrix[rows[i], columns[j]], dtype=np.float64)
-    lower = np.asarray(matrix[rows[j], columns[i]], dtype=np.float64)
+    matrix, model, rows, columns = _matched(_as_square(covariance), graph)
+
+    def both_sides(i: np.ndarray, j: np.ndarray) -> list[np.ndarray]:
+        return [np.asarray(matrix[rows[a], columns[b]], np.float64) for a, b in ((i, j), (j, i))]
+
+    # A few entries show whether it pays to look at all of them.
+    probes = model.edges.T if model.m else (np.arange(model.p - 1), np.arange(1, model.p))
+    if model.p > 1 and is_one_sided(*both_sides(*probes)):
+        full = mirrored(matrix[np.ix_(rows, columns)])
+        if full is not None:
+            matrix, rows, columns = full, np.arange(model.p), np.arange(model.p)
+    upper, lower = both_sides(*entries(model))
     _check_pattern(model, upper, lower)
     return Covariance(model, upper / 2 + lower / 2, *_whole(matrix, rows, columns, most))
+
+
+def _as_square(covariance: Any) -> Any:
+    """Make a square of numbers from a ragged triangle, or from a table as papers print it."""
+    if not is_instance(covariance, "pandas", "DataFrame"):
+        return padded(covariance)
+    square = covariance.shape[0] == covariance.shape[1]
+    numeric = all(dtype.kind in "biuf" for dtype in set(covariance.dtypes))
+    named = covariance.index.dtype.kind in "iu" or covariance.index.isin(covariance.columns).any()
+    if (
+        square
+        and numeric
+        and named
+        and covariance.size
+        and covariance.iloc[:1, :1].notna().all(axis=None)
+    ):
+        return covariance
+    from jaxggm.inputs.files.printed_tables import printed_frame
+
+    printed = printed_frame(covariance)
+    return covariance if printed is None else printed
 
 
 def _matched(covariance: Any, graph: Any) -> tuple[Any, Graph, np.ndarray, np.ndarray]:
@@ -96,7 +126,8 @@ def _check_pattern(graph: Graph, upper: np.ndarray, lower: np.ndarray) -> None:
     if (bad := np.flatnonzero(np.abs(upper - lower) > ASYMMETRY * scales(graph, upper))).size:
         raise InputError(
             f"covariance is not symmetric: it has {upper[bad[0]]:.8g} at ({pair(bad[0])}) and "
-            f"{lower[bad[0]]:.8g} across the diagonal; give both triangles the same values"
+            f"{lower[bad[0]]:.8g} across the diagonal; give both triangles the same values, "
+            f"as (S + S.T) / 2 does, or leave one empty"
         )
 
 

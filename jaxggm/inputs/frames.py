@@ -102,6 +102,11 @@ def _not_a_number(what: str, array: np.ndarray, cells: Any, first: int) -> str:
     """Describe the cell that spoils the array, which is seldom a numeral kept as text."""
     if array.ndim == 0:
         return f"{what} must be a table or an array of numbers, not {type(cells[0]).__name__}"
+    if any("ImportId" in str(cell) for cell in cells[: 3 * array[:1].size]):
+        return (
+            f"{what} starts with the question text and the import code of a survey export; "
+            f"read the file with pandas.read_csv(path, skiprows=[1, 2])"
+        )
     place = first
     if array.dtype.kind in "OUS":
         place = next((k for k, cell in enumerate(cells) if not _reads_as_number(cell)), first)

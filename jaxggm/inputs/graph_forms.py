@@ -10,7 +10,8 @@ import numpy as np
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.inputs.formula import parse_formula
-from jaxggm.inputs.sketch import Sketch, plain_labels, read_graph, refuse_repeats
+from jaxggm.inputs.provenance import warn_of_positions
+from jaxggm.inputs.sketch import Sketch, plain_labels, read_graph, refuse_repeats, vertex_labels
 
 __all__ = ["as_graph", "match_columns", "parse_formula"]
 
@@ -30,6 +31,8 @@ def as_graph(graph: Any, nodes: Any = None) -> Graph:
         return graph
     sketch = read_graph(graph, None)
     labels = sketch.labels
+    if sketch.lone:
+        labels = vertex_labels([*labels, *sketch.lone])
     if sketch.ordered or isinstance(labels, tuple):
         return _build(sketch, _columns(labels))
     count = int(labels.max(initial=-1)) + 1
@@ -83,14 +86,19 @@ def _match(graph: Any, columns: Sequence[Hashable], every_column: bool) -> tuple
     tuple_names = {name for name in columns if isinstance(name, tuple)} if named else ()
     sketch = read_graph(graph, p, tuple_names)
     labels = sketch.labels
-    if named and len(labels) and not isinstance(labels, range):
+    wanted = set(map(str, sketch.lone))
+    lone = [k for k, name in enumerate(columns) if str(name) in wanted] if wanted else []
+    if named and (len(labels) or lone) and not isinstance(labels, range):
         places = _find(sketch, columns)
         if places is not None:
-            used = np.arange(p) if every_column else np.sort(places)
+            used = np.arange(p) if every_column else np.sort([*places.tolist(), *lone])
             nodes = tuple(columns[column] for column in used.tolist())
             return _build(sketch, nodes, np.searchsorted(used, places)), used
     if not sketch.ordered:
-        return _build(sketch, columns, _positions(labels, p)), np.arange(p)
+        places = _positions(labels, p)
+        if not every_column:
+            warn_of_positions(graph, places, columns)
+        return _build(sketch, columns, places), np.arange(p)
     if len(labels) != p:
         raise InputError(
             f"The graph has {len(labels)} vertices, to be matched by position, but there are {p} "
@@ -104,7 +112,7 @@ def _find(sketch: Sketch, columns: Sequence[Hashable]) -> np.ndarray | None:
     integers = isinstance(sketch.labels, np.ndarray)
     labels = sketch.labels.tolist() if integers else sketch.labels
     index = {name: column for column, name in enumerate(columns)}
-    places = np.array([index.get(label, -1) for label in labels])
+    places = np.array([index.get(label, -1) for label in labels], dtype=np.int64)
     if (places < 0).any():
         # A file or a formula gives "7" where a table has 7, and the other way round.
         by_text = {str(name): column for column, name in enumerate(columns)}

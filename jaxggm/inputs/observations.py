@@ -10,6 +10,7 @@ from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.inputs.frames import as_table, is_instance, real_array
 from jaxggm.inputs.graph_forms import match_columns
+from jaxggm.inputs.suspects import warn_of_codes
 from jaxggm.report.messages import check_choice, listed, warn
 
 CHUNK_CELLS = 1 << 22
@@ -46,12 +47,13 @@ def observations(
     weights: Any = None,
     missing: str = "drop",
     choices: Sequence[str] = ("drop", "pairwise", "raise"),
+    weights_name: str = "weights",
 ) -> Observations:
     """Match `data` to `graph` and check it. With `graph=None`, every column and no edge.
 
     `choices` are the values of `missing` that the public function takes, and the only ones that
     an error advises. They are `()` if it has no such argument. `"ml"` and `"pairwise"` keep every
-    row that has a value.
+    row that has a value. `weights_name` is what that function calls its `weights`.
     """
     if choices:
         check_choice("missing", missing, choices)
@@ -62,13 +64,15 @@ def observations(
         raise InputError("data has no rows")
     _warn_of_covariance(x, positions, table.width)
     if weights is not None:
-        weights = _checked_weights(weights, data, len(x))
-    absent = _missing_in_rows(x, model, missing, choices)
+        weights = _checked_weights(weights, data, len(x), weights_name)
+    absent, in_column, extremes = _scan(x, model, missing)
+    _report_missing(absent, in_column, model, missing, choices)
+    warn_of_codes(x, model.nodes, extremes)
     kept = absent < model.p if missing in KEEPING else absent == 0
     if not kept.all():
         x, weights = x[kept], None if weights is None else weights[kept]
     if weights is not None:
-        _check_total(float(weights.sum()))
+        _check_total(float(weights.sum()), weights_name)
     return Observations(model, x, weights, kept, bool(absent[kept].any()), missing)
 
 
@@ -103,14 +107,21 @@ def _blocks(x: np.ndarray) -> Iterator[tuple[slice, slice]]:
         yield (whole, part) if axis else (part, whole)
 
 
-def _missing_in_rows(
-    x: np.ndarray, graph: Graph, missing: str, choices: Sequence[str]
-) -> np.ndarray:
-    """Count each row's missing cells, and report them. An infinity is never taken for one."""
+def _scan(x: np.ndarray, graph: Graph, missing: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The missing cells in each row and in each column, and each column's two extremes.
+
+    An infinity is never taken for a missing cell.
+    """
     in_row, in_column = np.zeros(len(x), np.int64), np.zeros(graph.p, np.int64)
-    for rows, columns in _blocks(x) if x.dtype.kind == "f" else ():
+    low, high = extremes = np.full((2, graph.p), np.nan)
+    for rows, columns in _blocks(x):
         block = x[rows, columns]
-        if np.isfinite(block).all():
+        low[columns] = np.fmin(low[columns], np.fmin.reduce(block))
+        # Unlike fmax, max passes a NaN on, so complete data are gone through only twice.
+        greatest = block.max(0)
+        complete = np.isfinite(greatest).all() and np.isfinite(low[columns]).all()
+        high[columns] = np.fmax(high[columns], greatest if complete else np.fmax.reduce(block))
+        if complete:
             continue
         refused = np.argwhere(~np.isfinite(block) if missing == "raise" else np.isinf(block))
         if len(refused):
@@ -119,18 +130,23 @@ def _missing_in_rows(
         absent = np.isnan(block)
         in_row[rows] += absent.sum(1)
         in_column[columns] += absent.sum(0)
-    if (empty := np.flatnonzero(in_column == len(x))).size:
+    return in_row, in_column, extremes
+
+
+def _report_missing(
+    in_row: np.ndarray, in_column: np.ndarray, graph: Graph, missing: str, choices: Sequence[str]
+) -> None:
+    if (empty := np.flatnonzero(in_column == len(in_row))).size:
         raise InputError(f"every value of {listed(graph.nodes, empty)} is missing; leave it out")
     if missing == "drop" and (count := np.count_nonzero(in_row)):
         worst = listed(graph.nodes, np.argsort(-in_column)[: np.count_nonzero(in_column)], 3)
-        if count == len(x):
+        if count == len(in_row):
             ways = " or ".join(f'missing="{way}"' for way in KEEPING if way in choices)
             raise InputError(
                 f"every row has a missing value (in {worst}); "
                 f"{f'use {ways}' if ways else 'fill them in'}, or leave those variables out"
             )
-        warn(f"dropped {count} of {len(x)} rows that have missing values in {worst}")
-    return in_row
+        warn(f"dropped {count} of {len(in_row)} rows that have missing values in {worst}")
 
 
 def _refused_cell(value: float, label: Any, row: int) -> str:
@@ -140,15 +156,15 @@ def _refused_cell(value: float, label: Any, row: int) -> str:
     return f"data has an infinite value ({value}) {place}; correct it, or make it NaN if missing"
 
 
-def _checked_weights(weights: Any, data: Any, count: int) -> np.ndarray:
-    values = np.array(real_array(weights, "weights"), dtype=np.float64)
+def _checked_weights(weights: Any, data: Any, count: int, name: str) -> np.ndarray:
+    values = np.array(real_array(weights, name), dtype=np.float64)
     if values.shape != (count,):
         raise InputError(
-            f"weights must have one value for each of the {count} rows, not shape {values.shape}"
+            f"{name} must have one value for each of the {count} rows, not shape {values.shape}"
         )
     if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
         raise InputError(
-            f"weights must be finite and not negative, but row {bad[0]} has {values[bad[0]]}"
+            f"{name} must be finite and not negative, but row {bad[0]} has {values[bad[0]]}"
         )
     if (
         is_instance(weights, "pandas", "Series")
@@ -157,18 +173,18 @@ def _checked_weights(weights: Any, data: Any, count: int) -> np.ndarray:
         and weights.index.isin(data.index).all()
     ):
         raise InputError(
-            "weights has the row labels of data in another order; pass weights.loc[data.index] "
-            "to match by label, or weights.to_numpy() to match by position"
+            f"{name} has the row labels of data in another order; pass {name}.loc[data.index] "
+            f"to match by label, or {name}.to_numpy() to match by position"
         )
     return values
 
 
-def _check_total(total: float) -> None:
+def _check_total(total: float, name: str) -> None:
     if not 0 < total < np.inf:
-        raise InputError(f"the weights of the rows in use sum to {total:g}; they are frequencies")
+        raise InputError(f"the {name} of the rows in use sum to {total:g}; they are frequencies")
     if total < 1 + 1e-6:
         warn(
-            f"weights are frequencies, so the sample size is their sum, {total:.3g}; "
+            f"as frequencies, the {name} make the sample size their sum, {total:.3g}; "
             f"rescale them before reading any test, criterion or standard error"
         )
 

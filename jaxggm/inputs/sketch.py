@@ -13,9 +13,15 @@ from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged, distinct, locate
 from jaxggm.inputs.formula import parse_formula
+from jaxggm.inputs.lookalikes import (
+    VERTICES_ALONE,
+    edges_from_ends,
+    refuse_lookalikes,
+    warn_of_repeats,
+)
+from jaxggm.inputs.provenance import lone_variables
 
 _END_COLUMNS = (("source", "target"), ("from", "to"))
-_VERTICES_ALONE = "List the vertices alone, without weights or attributes."
 
 
 class Sketch(NamedTuple):
@@ -28,6 +34,8 @@ class Sketch(NamedTuple):
     """`(k, 2)` positions in `labels`, in any order, perhaps with repeats and self-loops."""
     ordered: bool = False
     """Whether the vertices stand for all the columns, in order."""
+    lone: tuple[Hashable, ...] = ()
+    """More vertices, with no edge, which the data need not have."""
 
 
 def read_graph(graph: Any, p: int | None, names: Container[Hashable] = ()) -> Sketch:
@@ -45,14 +53,18 @@ def read_graph(graph: Any, p: int | None, names: Container[Hashable] = ()) -> Sk
     if hasattr(graph, "columns"):
         return _from_frame(graph)
     if hasattr(graph, "nodes") and hasattr(getattr(graph, "edges", None), "shape"):
-        edges = np.asarray(graph.edges, dtype=np.int64).reshape(-1, 2)
-        return Sketch(_labels(graph.nodes), edges, ordered=not isinstance(graph, Graph))
+        pairs = np.asarray(graph.edges, dtype=np.int64).reshape(-1, 2)
+        return Sketch(vertex_labels(graph.nodes), pairs, ordered=not isinstance(graph, Graph))
     if hasattr(graph, "__array__"):
-        return _from_array(np.asarray(graph), p, names)
+        array = np.asarray(graph)
+        edges = edges_from_ends(array, array) if array.ndim == 2 else None
+        return _from_array(array, p, names) if edges is None else _from_cliques(edges)
     if isinstance(graph, Mapping):
         return _from_neighbours(graph)
     if isinstance(graph, Iterable) and not isinstance(graph, bytes):
-        return _from_items(list(graph), p, names)
+        items = list(graph)
+        edges = None if names else edges_from_ends(graph, items)
+        return _from_items(items, p, names) if edges is None else _from_cliques(edges)
     raise InputError(
         f"A {type(graph).__name__} is not a graph. Give a list of edges or cliques, a formula "
         "such as 'a:b:c + c:d', a networkx.Graph, an adjacency matrix or a Plan."
@@ -79,15 +91,15 @@ def _whole(values: np.ndarray) -> bool:
     return values.dtype.kind in "iu"
 
 
-def _labels(labels: Sequence[Any]) -> Any:
+def vertex_labels(labels: Sequence[Any]) -> Any:
+    """The labels in the form that a `Sketch` holds."""
     if isinstance(labels, range):
         return np.arange(labels.start, labels.stop, labels.step)
     plain = plain_labels(labels)
     if set(map(type, plain)) <= {int, float} and _whole(numbers := np.array(plain)):
         return numbers.astype(np.int64)
-    pandas = sys.modules.get("pandas")
     for label in plain:
-        if label is None or (pandas and label is pandas.NA) or label != label:
+        if _is_gap(label):
             raise InputError(
                 f"The graph has a missing value ({label!r}) where a vertex should be. "
                 "Name the vertex or remove that edge."
@@ -123,10 +135,10 @@ def _from_cliques(cliques: Sequence[Any]) -> Sketch:
     except TypeError as error:
         raise InputError(
             f"An edge or clique of the graph holds something that cannot be a vertex ({error}). "
-            + _VERTICES_ALONE
+            + VERTICES_ALONE
         ) from None
     places = np.fromiter(map(index.__getitem__, members), np.int64, len(members))
-    return Sketch(_labels(list(index)), _clique_edges(sizes, places))
+    return Sketch(vertex_labels(list(index)), _clique_edges(sizes, places))
 
 
 def _from_items(items: list[Any], p: int | None, names: Container[Hashable]) -> Sketch:
@@ -144,7 +156,7 @@ def _from_items(items: list[Any], p: int | None, names: Container[Hashable]) -> 
         items = [[item] if _is_name(item, names) else item for item in items]
     if not set(map(type, items)) <= {tuple, list}:
         items = [members(item) for item in items]
-    _refuse_lookalikes(items)
+    refuse_lookalikes(items)
     side = len(items)
     if side and all(len(item) == side for item in items):
         kinds = set(map(type, chain.from_iterable(items)))
@@ -152,30 +164,10 @@ def _from_items(items: list[Any], p: int | None, names: Container[Hashable]) -> 
         written_as_edges = side <= 2 and isinstance(items[0], tuple)
         if numeric and not written_as_edges and _is_adjacency(np.array(items), p):
             return _from_adjacency(np.array(items))
-    return _from_cliques(items)
-
-
-def _refuse_lookalikes(items: list[Any]) -> None:
-    """Refuse weighted edges and broken matrices, which would pass for cliques."""
-    if not items or any(len(item) < 3 for item in items):
-        return
-    if all(isinstance(item, tuple) and len(item) == 3 for item in items):
-        ends = {type(end) for item in items for end in item[:2]}
-        thirds = {type(item[2]) for item in items} - ends
-        if any(
-            issubclass(kind, float | np.floating) or (issubclass(kind, Real) and ends == {str})
-            for kind in thirds
-        ):
-            raise InputError(
-                f"The edges seem to carry weights, as in {items[0]!r}. {_VERTICES_ALONE}"
-            )
-    lengths = set(map(len, items))
-    entries = chain.from_iterable(items)
-    if lengths != {len(items)} and all(isinstance(v, Real) and v in (0, 1) for v in entries):
-        raise InputError(
-            f"The graph has {len(items)} rows of {' or '.join(map(str, sorted(lengths)))} zeros "
-            "and ones. An adjacency matrix must be square."
-        )
+    sketch = _from_cliques(items)
+    if (sketch.pairs[:, 0] == sketch.pairs[:, 1]).any():
+        warn_of_repeats(items)
+    return sketch
 
 
 def _is_name(item: Any, names: Container[Hashable]) -> bool:
@@ -205,7 +197,7 @@ def _from_networkx(graph: Any) -> Sketch:
         )
     index = {label: place for place, label in enumerate(graph)}
     ends = np.fromiter(map(index.__getitem__, chain.from_iterable(graph.edges())), np.int64)
-    return Sketch(_labels(list(index)), ends.reshape(-1, 2))
+    return Sketch(vertex_labels(list(index)), ends.reshape(-1, 2))
 
 
 def _could_be_cliques(table: np.ndarray) -> bool:
@@ -245,7 +237,7 @@ def _from_array(array: np.ndarray, p: int | None, names: Container[Hashable]) ->
         )
     raise InputError(
         f"An array of shape {array.shape} and type {array.dtype} is not a graph. Give an integer "
-        "(m, 2) array of edges or a square adjacency matrix."
+        "(m, 2) array of edges, without weights, or a square adjacency matrix."
     )
 
 
@@ -259,8 +251,7 @@ def _from_frame(frame: Any) -> Sketch:
     titles = [str(label).strip().lower() for label in columns]
     ends = next(([*map(titles.index, pair)] for pair in _END_COLUMNS if {*pair} <= {*titles}), None)
     if ends and not labelled:
-        pairs = zip(*(frame[columns[end]].to_list() for end in ends), strict=True)
-        return _from_cliques(list(pairs))
+        return _from_edge_table(frame, *(frame[columns[end]].to_list() for end in ends))
     values = np.asarray(frame.to_numpy())
     unlabelled_rows = index == tuple(range(count))
     if len(columns) == 2 and (count != 2 or (unlabelled_rows and not _is_pair_matrix(values))):
@@ -281,7 +272,23 @@ def _from_frame(frame: Any) -> Sketch:
             "columns the same names."
         )
     pairs_found = _from_adjacency(_numbers(values, columns), columns).pairs
-    return Sketch(_labels(columns), pairs_found, ordered=columns == tuple(range(count)))
+    return Sketch(vertex_labels(columns), pairs_found, ordered=columns == tuple(range(count)))
+
+
+def _from_edge_table(frame: Any, sources: list[Any], targets: list[Any]) -> Sketch:
+    rows: list[tuple[Any, ...]] = list(zip(sources, targets, strict=True))
+    if "partial_correlation" in frame.columns:
+        # The command line writes a vertex with no edge as a source and nothing else.
+        values = frame["partial_correlation"].to_list()
+        for k in (k for k, value in enumerate(values) if _is_gap(value) and _is_gap(targets[k])):
+            rows[k] = (sources[k],)
+    sketch = _from_cliques(rows)
+    return sketch._replace(lone=lone_variables(frame, sketch.labels))
+
+
+def _is_gap(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return value is None or (pandas is not None and value is pandas.NA) or value != value
 
 
 def _is_pair_matrix(values: np.ndarray) -> bool:
@@ -324,11 +331,14 @@ def _from_adjacency(matrix: Any, names: Sequence[Hashable] | None = None) -> Ske
             "Write 0 for no edge and any other number for an edge."
         )
     if (i < j).any() and (i > j).any():
-        for k in np.flatnonzero(locate(np.sort(j * side + i), i * side + j) < 0)[:1]:
+        one_sided = np.flatnonzero(locate(np.sort(j * side + i), i * side + j) < 0)
+        for k in one_sided[:1]:
             a, b = names[i[k]], names[j[k]]
             raise InputError(
-                f"The adjacency matrix has an edge at ({a!r}, {b!r}) but none at ({b!r}, {a!r}). "
-                "Make it symmetric or fill one triangle only; if it is a directed graph, "
+                f"The adjacency matrix has an edge at ({a!r}, {b!r}) but none at ({b!r}, {a!r}); "
+                f"{len(one_sided):,} of its {(len(i) + len(one_sided)) // 2:,} edges are in one "
+                "triangle only. Rounding does that to a precision matrix from glasso: "
+                "abs(A) + abs(A.T) makes it symmetric and keeps them. If it is a directed graph, "
                 "moralize it first."
             )
     return Sketch(range(side), np.stack([i, j], axis=1), ordered=True)

@@ -51,16 +51,16 @@ def test_a_closed_pipe_is_no_error(cli):
 @pytest.fixture
 def compiling(cli, monkeypatch, tmp_path):
     """Run a command whose only work is to compile a small program, as a new process would."""
-    from jaxggm.cli import commands
+    from jaxggm.cli import graph_commands, output
 
-    def command(_):
+    def command(*_):
         def double(x):
             return 2 * x
 
-        return commands.Report(lambda: str(jax.jit(double)(21)), dict)
+        return output.Report(lambda: str(jax.jit(double)(21)), dict)
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setitem(commands._COMMANDS, "inspect", command)
+    monkeypatch.setattr(graph_commands, "inspect", command)
     monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
     given = jax.config.values["jax_compilation_cache_dir"]
     jax.config.update("jax_compilation_cache_dir", None)

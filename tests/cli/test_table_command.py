@@ -101,7 +101,7 @@ def test_a_bad_cell_is_refused(cli, name, cell, words):
 
 @pytest.mark.parametrize(
     ("name", "cell", "warning"),
-    [("a", "No", "'no' and 'No' count as two levels"), ("b", "l", "'l', the one cell")],
+    [("a", "No", "'No' and 'no' count as two levels"), ("b", "l", "'l', the one cell")],
 )
 def test_a_likely_slip_gets_a_warning(cli, name, cell, warning):
     table = cells(COUNTS).astype(str)

@@ -17,7 +17,7 @@ import jaxggm
 from jaxggm.gaussian import sufficient
 from jaxggm.inputs import observations as data_module
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*of a pairwise fit")
 WHOLE = np.round(8 * rows())
 COLUMNS = dict(zip(NAMES, WHOLE.T, strict=True))
 
@@ -231,7 +231,7 @@ def changed(row, column, value):
         (changed("d", "d", -1), "'d' a negative variance"),
         (frame().cov().rename(index={"a": "z"}), "0 rows named 'a'"),
         (frame(), "square"),
-        (sp.csr_array(np.triu(covariance(rows()))), "not symmetric"),
+        (sp.csr_array(np.triu(covariance(rows()), -1)), "not symmetric"),
     ],
 )
 def test_unusable_covariance_is_named(s, message):

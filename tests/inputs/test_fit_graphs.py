@@ -43,7 +43,7 @@ def test_a_plan_or_a_fit_is_a_graph():
 
 def test_the_plan_of_a_recent_graph_is_reused():
     first = jaxggm.fit(rows(seed=1), ring(5))
-    assert jaxggm.fit(rows(seed=2), ring(5)[::-1])._plan is first._plan
+    assert jaxggm.fit(rows(seed=2), ring(5)[::-1]).plan is first.plan
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """What the text of a cell means: a name, a number or a missing value."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -132,5 +133,10 @@ def _parse(block: Block, index: int, mark: str) -> float:
         )
     raise InputError(
         f"{block.place(index)}: {cell[:60]!r} is not a number. "
-        "Correct it, or write NA to make it a missing value."
+        f"Correct it or, if it marks a missing value, say --na {shlex.quote(cell[:60])}."
     )
+
+
+def declared_numbers(codes: Iterable[str]) -> list[float]:
+    """Those of the user's codes for a missing value that are numbers."""
+    return [_parse(Block([code], lambda _: "--na"), 0, ".") for code in codes if is_number(code)]

@@ -166,6 +166,7 @@ def _under_header(
     shifted = all(len(row.cells) == width + 1 for row in rows) and _is_counted(rows)
     if shifted and [row.cells[0] for row in rows] == [str(k + 1) for k in range(len(rows))]:
         rows = [Row(row.line, row.cells[1:]) for row in rows]
+    _check_ends(sheet, header, ends, rows)
     if ends == [0, 1] and not any(header.cells[2:]):
         return _without_weights(sheet, _filled(rows, columns), columns)
     titles = [cell.lower() for cell in header.cells]
@@ -179,6 +180,32 @@ def _under_header(
         _warn_of_zero(sheet, rows, titles.index("weight"))
     rows = [Row(row.line, [row.cells[end] for end in ends if end < len(row.cells)]) for row in rows]
     return _filled(rows, columns)
+
+
+def _check_ends(sheet: Sheet, header: Row, ends: list[int], rows: list[Row]) -> None:
+    """A vertex with no edge stands alone in the first column; any other gap is a lost end."""
+    if len(ends) != 2:
+        return
+    if header.cells[ends[0]].lower() in ("target", "to"):
+        ends = ends[::-1]
+
+    def has(row: Row, place: int) -> bool:
+        return "".join(row.cells[place : place + 1]) not in MISSING
+
+    weights = [k for k, title in enumerate(header.cells) if title.lower() == "weight"]
+    for end, others in ((ends[0], ends[1:]), (ends[1], weights)):
+        lost = [row for row in rows if not has(row, end) and any(has(row, k) for k in others)]
+        if lost and not any(has(row, end) for row in rows):
+            raise InputError(
+                f"{sheet.at(header.line)}: the column {header.cells[end]!r} is empty, so the file "
+                "holds no edge. Give both ends of each edge."
+            )
+        if lost and "".join(lost[0].cells[end : end + 1]) == "":
+            warnings.warn(
+                f"{sheet.at(lost[0].line)} has no {header.cells[end]!r}, and is read as a vertex "
+                "with no edge; if it is an edge, give both its ends",
+                stacklevel=1,
+            )
 
 
 def _without_weights(sheet: Sheet, rows: list[Row], columns: Columns) -> list[Row]:

@@ -1,32 +1,46 @@
 """A data file: where its header is, and its columns as numbers or as categories."""
 
+from __future__ import annotations
+
 import re
 import warnings
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice, pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import (
     MISSING,
     Block,
     clean_name,
+    declared_numbers,
     find_decimal_mark,
     is_integer,
     is_number,
     is_value,
     to_numbers,
 )
+from jaxggm.inputs.files.headers import (
+    filled_length,
+    find_top,
+    first_rows,
+    import_codes,
+    is_numeric,
+)
 from jaxggm.inputs.files.sheet import Row, Sheet
 
-_HEAD_ROWS = 60
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_SUBHEADS = 2
 _LAST_ROWS = 3
 _BLOCK_CELLS = 2**18
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,17}))(?:\.0*)?")
 _FAILED_FORMULA = re.compile(r"#(DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!)")
+_QUESTION = re.compile(r".*\?.*|(Open-Ended )?Response|(\S+ ){5}.*")
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
 
@@ -40,12 +54,12 @@ class Table:
     def __init__(self, sheet: Sheet) -> None:
         self._sheet = sheet
         self.name = sheet.name
-        head = _head(sheet)
+        head = first_rows(sheet)
         plain = [row for row in head if not row.hashed] or head
-        lengths = Counter(_length(row.cells) for row in plain[len(plain) // 2 :])
+        lengths = Counter(filled_length(row.cells) for row in plain[len(plain) // 2 :])
         usual = max(lengths, key=lambda length: (lengths[length], length))
-        top = _find_top(head, usual, sheet)
-        below = [row for row in plain if row.line > top.line]
+        top, last = self._heading(head, usual)
+        below = [row for row in plain if row.line > last.line]
         self._top = top.line
         self.names: list[str] | None = None
         if self._is_header(top, below):
@@ -54,20 +68,40 @@ class Table:
             self.names = [name for name in names if name]
             self._places = [place + shift for place, name in enumerate(names) if name]
             self._width = len(names) + shift
-            self._first = top.line + 1
+            self._first = last.line + 1
         else:
-            self._width = max(_length(top.cells), usual)
+            self._width = max(filled_length(top.cells), usual)
             self._places = list(range(self._width))
             self._first = top.line
         self._sample = [row for row in plain if row.line >= self._first]
         if not self._sample or not self._places:
             raise InputError(f"{sheet.at(top.line)}: there is a header, and no rows under it")
         self.count = len(self._places)
+        self._mark = sheet.dialect.decimal
+
+    def _heading(self, head: list[Row], usual: int) -> tuple[Row, Row]:
+        """The top row of the table, and the last row of the heading that it starts."""
+        if self._sheet.stored is not None:
+            return head[0], head[0]
+        if self._sheet.dialect.header is False or not (place := import_codes(head)):
+            top = find_top(head, usual, self._sheet)
+            return top, top
+        width = filled_length(head[place].cells)
+        above = [
+            row for row in head[max(place - 2, 0) : place] if filled_length(row.cells) > width / 2
+        ]
+        top = (above or head)[0]
+        warnings.warn(
+            f"{self._sheet.at(top.line)} is read as the column names of a survey export, and "
+            "the question texts and import codes under it are skipped",
+            stacklevel=1,
+        )
+        return top, head[place]
 
     def _is_header(self, top: Row, below: list[Row]) -> bool:
         if self._sheet.dialect.header is not None:
             return self._sheet.dialect.header
-        if not _is_numeric(top):
+        if not is_numeric(top):
             return not all(map(is_value, top.cells))
         cells = {place: cell.strip() for place, cell in enumerate(top.cells) if cell.strip()}
         if not all(map(is_value, top.cells)):
@@ -110,47 +144,75 @@ class Table:
         cells = [row.cells[place] for row in self._sample if place < len(row.cells)]
         return not any(map(is_number, cells)) and not all(map(is_value, cells))
 
-    def numbers(self, columns: Sequence[int], complete: Sequence[int]) -> np.ndarray:
-        """These columns as an (n, k) array. A gap is NaN, or an error in a `complete` column."""
-        self._skip_units(columns)
-        sheet = self._sheet
-        mark = sheet.dialect.decimal or find_decimal_mark(self._blocks(columns), sheet.separator)
-        needed, pieces = np.isin(columns, complete), []
-        for block in self._blocks(columns):
-            pieces.append(to_numbers(block, mark).reshape(-1, len(columns)))
-            for index in np.flatnonzero(np.isnan(pieces[-1]) & needed)[:1].tolist():
-                raise InputError(
-                    f"{block.place(index)}: the value is missing. Fill it in, or delete the row."
-                )
-        return np.concatenate(pieces)
+    def numbers(
+        self, columns: Sequence[int], complete: Sequence[int], tallies: Sequence[int] = ()
+    ) -> np.ndarray:
+        """These columns as an (n, k) array. A gap is NaN, or an error in a `complete` column.
 
-    def categories(self, columns: Sequence[int]) -> pd.DataFrame:
-        """The columns at these positions as categories, none of them missing."""
+        In the `tallies`, which are weights or counts, no number is a code for a missing value.
+        """
+        self._require_distinct(columns)
+        self._skip_units(columns)
+        codes = declared_numbers(self._sheet.dialect.na)
+        needed, coded, pieces = np.isin(columns, complete), ~np.isin(columns, tallies), []
+        for values, place in self._numbers(columns):
+            values[np.isin(values, codes) & coded] = np.nan
+            for index in np.flatnonzero(np.isnan(values) & needed)[:1].tolist():
+                raise InputError(
+                    f"{place(index)}: the value is missing. Fill it in, or delete the row."
+                )
+            pieces.append(values)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def _numbers(self, columns: Sequence[int]) -> Iterator[tuple[np.ndarray, Callable[[int], str]]]:
+        sheet, places = self._sheet, [self._places[column] for column in columns]
+        values = None if sheet.stored is None else sheet.stored.numbers(places)
+        if values is not None:
+            yield values, self._placer(columns, range(1, len(values) + 1))
+            return
+        mark = sheet.dialect.decimal or find_decimal_mark(self._blocks(columns), sheet.separator)
+        self._mark = mark
+        for block in self._blocks(columns):
+            yield to_numbers(block, mark).reshape(-1, len(columns)), block.place
+
+    def categories(self, columns: Sequence[int], gaps: bool = False) -> pd.DataFrame:
+        """These columns as categories. A missing value is an error unless `gaps` are allowed."""
+        import pandas as pd
+
+        self._require_distinct(columns)
         seen: dict[str, int] = {}
-        pieces = []
+        pieces, declared = [], declared_numbers(self._sheet.dialect.na)
         for block in self._blocks(columns):
             codes, cells = pd.factorize(np.array(block.cells, dtype=object))
             levels = [clean_name(cell) for cell in cells]
-            for code, level in enumerate(levels):
-                if level in MISSING or _FAILED_FORMULA.fullmatch(level):
-                    raise InputError(
-                        f"{block.place(int(np.argmax(codes == code)))}: {level!r} is a missing "
-                        "value. Delete the row, or give such cases a level with another name."
-                    )
-            known = [seen.setdefault(level, len(seen)) for level in levels]
-            pieces.append(np.array(known, dtype=np.int32)[codes])
+            absent = [code for code, level in enumerate(levels) if _is_gap(level, declared)]
+            for code in absent[: 0 if gaps else 1]:
+                raise InputError(
+                    f"{block.place(int(np.argmax(codes == code)))}: {levels[code]!r} is a missing "
+                    "value. Delete the row, or give such cases a level with another name."
+                )
+            known = np.array([seen.setdefault(level, len(seen)) for level in levels], np.int32)
+            known[absent] = -1
+            pieces.append(known[codes])
         codes = np.concatenate(pieces).reshape(-1, len(columns))
         texts = np.array(list(seen), dtype=object)
+        codes = codes[self._skip_questions(codes, texts) :]
         labels = [self.label(column) for column in columns]
         return pd.DataFrame(
             {label: self._category(label, codes[:, k], texts) for k, label in enumerate(labels)}
         )
 
     def _category(self, label: str | int, codes: np.ndarray, texts: np.ndarray) -> pd.Categorical:
-        codes, used = pd.factorize(codes)
+        import pandas as pd
+
+        present, codes = codes >= 0, codes.copy()
+        codes[present], used = pd.factorize(codes[present])
         levels = texts[used].tolist()
+        if self._sheet.stored is not None:
+            levels = self._sheet.stored.labelled(label, levels)
         if all(wholes := [_WHOLE.fullmatch(level) for level in levels]):
-            return pd.Categorical([int(whole[1]) for whole in wholes if whole]).take(codes)
+            levels = [int(whole[1]) for whole in wholes if whole]
+            return pd.Categorical(levels).take(codes, allow_fill=True)
         words = [code for code, level in enumerate(levels) if not is_number(level)]
         if len(words) == 1 < len(levels) - 1 and np.count_nonzero(codes == words[0]) == 1:
             warnings.warn(
@@ -158,36 +220,71 @@ class Table:
                 "number, counts as a level",
                 stacklevel=1,
             )
-        spellings: dict[str, str] = {}
-        for level in levels:
-            if (other := spellings.setdefault(level.casefold(), level)) != level:
-                warnings.warn(
-                    f"{self.name}, column {label!r}: {other!r} and {level!r} count as two levels",
-                    stacklevel=1,
-                )
-                break
-        return pd.Categorical(levels).take(codes)
+        return pd.Categorical(levels).take(codes, allow_fill=True)
+
+    def text(self) -> pd.DataFrame:
+        """Every cell of the rows that were read, to be written again, with decimal points."""
+        import pandas as pd
+
+        def pointed(cell: str) -> str:
+            return (
+                cell.replace(".", "").replace(",", ".") if "," in cell and is_number(cell) else cell
+            )
+
+        rows = [[*row.cells, *[""] * self._width][: self._width] for row in self._body()]
+        frame = pd.DataFrame(rows, dtype=object)
+        frame = frame.map(pointed) if self._mark == "," else frame
+        titles = dict(zip(self._places, map(self.label, range(self.count)), strict=True))
+        kept = [k for k in range(self._width) if k in titles or frame[k].any()]
+        return frame[kept].set_axis([titles.get(k, "") for k in kept], axis=1)
 
     def label(self, column: int) -> str | int:
         """The name of a column, or its position where there is no header."""
         return column if self.names is None else self.names[column]
 
     def _skip_units(self, columns: Sequence[int]) -> None:
-        row = self._sample[0]
-        if self.names is None or len(self._sample) < 2 or any(map(is_number, row.cells)):
+        if self.names is None or self._sheet.stored is not None:
             return
         places = [self._places[column] for column in columns]
-        cells = [row.cells[place] for place in places if place < len(row.cells)]
-        if not all(map(is_value, cells)) and not any(map(self.is_text, columns)):
-            warnings.warn(
-                f"{self._sheet.at(row.line)} holds no number and is skipped as a row of units",
-                stacklevel=1,
+        for row in self._sample[:-1][:_MAX_SUBHEADS]:
+            cells = [row.cells[place] for place in places if place < len(row.cells)]
+            if any(map(is_number, row.cells)) or all(map(is_value, cells)):
+                return
+            if any(map(self.is_text, columns)):
+                return
+            self._skip(row, "holds no number and is skipped as a row of units or descriptions")
+
+    def _skip_questions(self, codes: np.ndarray, texts: np.ndarray) -> int:
+        """Count and skip the top rows that describe the columns, whose levels no case has."""
+        if self.names is None or self._sheet.stored is not None or len(codes) < 10:
+            return 0
+        for count, row in enumerate(self._sample[:_MAX_SUBHEADS]):
+            levels, rest = texts[codes[count]], codes[count + 1 :]
+            unique = (codes[count] >= 0).all() and not (rest == codes[count]).any()
+            if not unique or any(map(is_number, row.cells)):
+                return count
+            others = texts[np.unique(rest[1:])]
+            asks = any(map(_QUESTION.fullmatch, levels)) and not any(
+                map(_QUESTION.fullmatch, others)
             )
-            self._first = row.line + 1
-            self._sample = self._sample[1:]
+            if asks or (count and len(others) < len(rest) / 2):
+                self._skip(row, "describes the columns of a survey export, and is skipped")
+                continue
+            if len(levels) > 1 and len(others) < len(rest) / 2:
+                warnings.warn(
+                    f"{self._sheet.at(row.line)} shares no level with any other row, but counts "
+                    "as a case; if it describes the columns, delete it",
+                    stacklevel=1,
+                )
+            return count
+        return _MAX_SUBHEADS
+
+    def _skip(self, row: Row, reason: str) -> None:
+        warnings.warn(f"{self._sheet.at(row.line)} {reason}", stacklevel=1)
+        self._first = row.line + 1
+        self._sample = self._sample[1:]
 
     def _blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        self._require_distinct(columns)
         places = [self._places[column] for column in columns]
         rows = self._body()
         while True:
@@ -197,12 +294,14 @@ class Table:
                 cells += [row.cells[place] for place in places]
             if not lines:
                 return
+            yield Block(cells, self._placer(columns, lines))
 
-            def place(index: int, lines: list[int] = lines) -> str:
-                row, k = divmod(index, len(columns))
-                return f"{self._sheet.at(lines[row])}, column {self.label(columns[k])!r}"
+    def _placer(self, columns: Sequence[int], lines: Sequence[int]) -> Callable[[int], str]:
+        def place(index: int) -> str:
+            row, k = divmod(index, len(columns))
+            return f"{self._sheet.at(lines[row])}, column {self.label(columns[k])!r}"
 
-            yield Block(cells, place)
+        return place
 
     def _require_distinct(self, columns: Sequence[int]) -> None:
         if self.names is not None:
@@ -248,60 +347,14 @@ class Table:
                 )
 
 
-def _head(sheet: Sheet) -> list[Row]:
-    """The first rows: fewer of them when they are very wide."""
-    head: list[Row] = []
-    cells = plain = 0
-    for row in sheet.rows():
-        head.append(row)
-        cells += len(row.cells)
-        plain += not row.hashed
-        if plain >= _HEAD_ROWS or (cells > _BLOCK_CELLS and plain >= 4):
-            break
-    return head
-
-
-def _length(cells: list[str]) -> int:
-    """The number of cells up to the last that holds anything."""
-    return next((k for k in range(len(cells), 0, -1) if cells[k - 1].strip()), 0)
-
-
 def _is_comment(row: Row) -> bool:
     """Whether a # starts a comment here, and not a value such as #N/A or #12."""
     return row.hashed and row.cells[0].strip()[1:2] in ("", " ", "#")
 
 
-def _is_numeric(row: Row) -> bool:
-    return sum(map(is_value, row.cells)) > len(row.cells) / 2 and any(map(is_number, row.cells))
-
-
-def _find_top(head: list[Row], usual: int, sheet: Sheet) -> Row:
-    """The first row of the table itself, under any titles, notes and names of column groups."""
-    plain = [row for row in head if not row.hashed] or head
-
-    def fits(row: Row) -> bool:
-        # A header over R's row names is one cell short; a title split at spaces has any length.
-        long = sheet.separator == " " and len(row.cells) > usual
-        filled = sum(bool(cell.strip()) for cell in row.cells)
-        return filled > usual / 2 and _length(row.cells) >= usual - 1 and not long
-
-    top = next((row for row in plain if fits(row) or all(map(is_value, row.cells))), plain[0])
-    numeric = next((row for row in plain if row.line >= top.line and _is_numeric(row)), top)
-    for row in plain:
-        if top.line < row.line < numeric.line and fits(row):
-            names = {cell for cell in row.cells if cell.strip()}
-            apart = all(other.line != row.line - 1 for other in head)
-            more = len(names) - len({cell for cell in top.cells if cell.strip()})
-            if (more > 0 or (more == 0 and apart)) and not any(map(is_value, names)):
-                top = row
-    place = head.index(top)
-    if place and sheet.dialect.header is not False and any(map(is_number, top.cells)):
-        above = head[place - 1]
-        cells = above.cells
-        if above.hashed:
-            # numpy.savetxt writes the header as a comment.
-            cells = [cells[0].strip().lstrip("#"), *cells[1:]]
-            cells = cells[1:] if len(cells) > usual and not cells[0] else cells
-        if _length(cells) == usual or (usual == 2 and len(cells) == 1 and not above.hashed):
-            return Row(above.line, cells)
-    return top
+def _is_gap(level: str, codes: list[float]) -> bool:
+    if level in MISSING or _FAILED_FORMULA.fullmatch(level):
+        return True
+    return (
+        bool(codes) and is_number(level) and declared_numbers([level.replace(",", ".")])[0] in codes
+    )

@@ -12,6 +12,7 @@ from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.inputs.files.cells import clean_name, is_integer, is_number
 from jaxggm.inputs.files.clique_lists import Columns, clean_rows, read_cliques
+from jaxggm.inputs.files.gal import read_gal
 from jaxggm.inputs.files.matrix_files import Matrix, find_matrix, read_market
 from jaxggm.inputs.files.sheet import Dialect, Sheet
 from jaxggm.inputs.files.source import MAX_HELD_BYTES, Source, load
@@ -20,7 +21,9 @@ from jaxggm.memory import require
 
 # What listing and sorting the edges takes, for each of them.
 _EDGE_BYTES = 64
-_FILE_SUFFIX = re.compile(r"\.(csv|tsv|txt|xlsx|mtx|graphml|xml|gz|edges|edgelist)$", re.IGNORECASE)
+_FILE_SUFFIX = re.compile(
+    r"\.(csv|tsv|txt|xlsx|mtx|graphml|xml|gz|edges|edgelist|gal|zip)$", re.IGNORECASE
+)
 _OPERATOR = re.compile(r"\s*[:+*~]\s*")
 
 
@@ -30,6 +33,8 @@ class Terms(NamedTuple):
     origin: str
     sets: list[Sequence[str]]
     lines: list[int] | None = None
+    regions: bool = False
+    """Whether the file lists every vertex, so that 1 to p can only be counted from 1."""
 
 
 def read_graph(
@@ -122,7 +127,14 @@ def _match(
     require(_EDGE_BYTES * size * (size - 1) / 2, f"{terms.origin}: a clique of {size:,} variables")
     positions = columns is not None and unknown == names and all(map(is_integer, names))
     if positions:
-        sets = [tuple(map(int, names)) for names in sets]
+        first = int(terms.regions and set(map(int, names)) == set(range(1, len(names) + 1)))
+        sets = [tuple(int(name) - first for name in names) for names in sets]
+        count = len(columns) if isinstance(columns, list) else columns
+        if terms.regions and count != len(names):
+            raise InputError(
+                f"{terms.origin} has {len(names):,} regions, which no columns are named after, "
+                f"and the data have {count:,} columns. Name the columns as the regions are named."
+            )
     try:
         return _as_model(sets, columns)
     except InputError as error:
@@ -149,6 +161,8 @@ def _read(argument: str, encoding: str | None, known: Columns) -> Terms | Matrix
         return _graphml(source)
     sheet = Sheet(source, Dialect(encoding=encoding))
     rows = clean_rows(sheet, known)
+    if regions := read_gal(sheet, rows):
+        return Terms(sheet.name, [row.cells for row in regions], [r.line for r in regions], True)
     if sheet.separator == " " and not all(cell in known for row in rows for cell in row.cells):
         lines = [" ".join(row.cells) for row in rows]
         if _is_formula(lines, known):

@@ -1,4 +1,4 @@
-"""Rows of text cells from delimited text or a workbook. Every table-like input comes through here.
+"""Rows of text cells from text, a workbook or a stored table. Every table comes through here.
 
 The standard `csv` module splits the lines, and not `pandas.read_csv`: cliques make ragged rows,
 messages need line numbers, and a file with a million columns must cost no more than a long one.
@@ -7,17 +7,17 @@ messages need line numbers, and a file with a million columns must cost no more 
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import is_number
-from jaxggm.inputs.files.source import MAX_HELD_BYTES, Source, find_encoding, require_size
+from jaxggm.inputs.files.source import Source, find_encoding
+from jaxggm.inputs.files.stored import read_stored
+from jaxggm.inputs.files.workbooks import read_workbook
 
 # In order of trust: the later a sign comes, the likelier it is to be part of a name or a number.
 _SEPARATORS = "\t;|,"
@@ -36,6 +36,7 @@ class Dialect:
     header: bool | None = None
     skip: int = 0
     sheet: str | None = None
+    na: Sequence[str] = ()
 
 
 class Row(NamedTuple):
@@ -55,8 +56,12 @@ class Sheet:
         self.separator: str | None = None
         self._content = source.content
         self._workbook_rows = None
-        if source.content.startswith(b"PK\x03\x04"):
-            self._workbook_rows = _read_workbook(source, dialect.sheet)[dialect.skip :]
+        self.stored = read_stored(source, dialect.sheet, dialect.encoding)
+        if self.stored is not None:
+            self.dialect = replace(dialect, decimal=".", header=self.stored.named)
+        elif source.content.startswith(b"PK\x03\x04"):
+            cells = enumerate(read_workbook(source, dialect.sheet), 1)
+            self._workbook_rows = [Row(*row) for row in cells][dialect.skip :]
         else:
             self._encoding = find_encoding(source, dialect.encoding)
             self.separator = dialect.separator or self._find_separator()
@@ -69,10 +74,16 @@ class Sheet:
 
     def rows(self) -> Iterator[Row]:
         """The rows that hold anything, from the top."""
-        if self._workbook_rows is not None:
+        rows: Iterator[Row]
+        if self.stored is not None:
+            rows = (Row(*row) for row in enumerate(self.stored.rows(), not self.stored.named))
+        elif self._workbook_rows is not None:
             rows = iter(self._workbook_rows)
         else:
             rows = self._split_at_spaces() if self.separator == " " else self._split_at_separator()
+        # A number may be a name too, so codes that are numbers are left to the reader of values.
+        if words := {code.casefold() for code in self.dialect.na if not is_number(code)}:
+            rows = (_with_gaps(row, words) for row in rows)
         return (row for row in rows if any(map(str.strip, row.cells)))
 
     def _text(self) -> Iterator[str]:
@@ -136,6 +147,11 @@ class Sheet:
         return best
 
 
+def _with_gaps(row: Row, words: set[str]) -> Row:
+    cells = ["NA" if cell.strip().casefold() in words else cell for cell in row.cells]
+    return Row(row.line, cells, row.hashed and cells[0] != "NA")
+
+
 def _lines_alike(lines: list[str], separator: str) -> int:
     """How many lines have the usual number of separators, or one fewer as R's header has."""
     counts = Counter(line.count(separator) for line in lines if separator in line)
@@ -148,56 +164,3 @@ def _commas_are_in_numbers(lines: list[str]) -> bool:
     if not all(is_number(cell) for row in rows for cell in row if "," in cell):
         return False
     return len(rows[-1]) > 1 or not any(map(is_number, rows[0]))
-
-
-def _read_workbook(source: Source, wanted: str | None) -> list[Row]:
-    from openpyxl import load_workbook
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        require_size(source.name, size, MAX_HELD_BYTES)
-        with warnings.catch_warnings():
-            # They are about styles and extensions, never about values.
-            warnings.simplefilter("ignore")
-            book = load_workbook(io.BytesIO(source.content), read_only=True, data_only=True)
-            titles = [page.title for page in book.worksheets]
-            if wanted is not None and wanted not in titles:
-                raise InputError(f"{source.name} has no sheet {wanted!r}, only {titles}")
-            title, rows = _first_table(book, titles if wanted is None else [wanted])
-    except InputError:
-        raise
-    # openpyxl passes on whatever the zip and XML parsers under it raise.
-    except Exception as error:
-        raise InputError(
-            f"{source.name} is a zip archive but not a readable .xlsx workbook ({error}). "
-            "Unpack it, or save it as CSV or .xlsx."
-        ) from error
-    if wanted is None and len(titles) > 1:
-        warnings.warn(f"{source.name}: of the sheets {titles}, {title!r} is read", stacklevel=1)
-    width = max(map(len, rows), default=0)
-    require_size(source.name, width * len(rows), MAX_HELD_BYTES)
-    return [Row(line, cells + [""] * (width - len(cells))) for line, cells in enumerate(rows, 1)]
-
-
-def _first_table(book: Any, titles: list[str]) -> tuple[str, list[list[str]]]:
-    """The first sheet that is more than notes in one column, or else the first with anything."""
-    found: tuple[str, list[list[str]]] = titles[0], []
-    for title in titles:
-        # Some programs record a wrong size, which would cut the table short.
-        book[title].reset_dimensions()
-        rows = [
-            ["" if value is None else _workbook_text(value) for value in values]
-            for values in book[title].values
-        ]
-        if any(sum(map(bool, cells)) > 1 for cells in rows):
-            return title, rows
-        if not any(map(any, found[1])):
-            found = title, rows
-    return found
-
-
-def _workbook_text(value: object) -> str:
-    # A stored number is never in doubt, so it must not look like one with a thousands separator.
-    text = str(value)
-    return text + "0" if isinstance(value, float) and re.search(r"\.\d{3}$", text) else text

@@ -9,8 +9,10 @@ import os
 import re
 import sys
 import warnings
+import zipfile
 import zlib
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 from typing import IO, Any
 
 from jaxggm.errors import InputError
@@ -19,7 +21,9 @@ MAX_BYTES = 2**30
 # Graphs, matrices and workbooks are held whole as Python objects, at many times their size.
 MAX_HELD_BYTES = 2**28
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+_MAX_LAYERS = 3
+_NOTES = re.compile(r"(read.?me|licen[cs]e|codebook).*|.*\.(md|pdf|docx?|html?)", re.IGNORECASE)
 # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,12 +34,9 @@ _MARKS = {
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old-style (.xls) or password-protected workbook",
     b"%PDF-": "a PDF document",
-    b"PAR1\x15": "a Parquet file",
-    b"RDX": "an R data file",
-    b"X\n\x00\x00": "an R data file",
-    b"$FL2": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
     b"\x89HDF": "an HDF5 file",
+    b"\x28\xb5\x2f\xfd": "compressed by Zstandard",
+    b"7z\xbc\xaf": "a 7-Zip archive",
 }
 
 
@@ -45,10 +46,14 @@ class Source:
 
     name: str
     content: bytes
+    limit: int = MAX_BYTES
 
 
-def load(path: str, limit: int) -> Source:
-    """Read the file at `path`, or standard input for "-", if it is within `limit` bytes."""
+def load(path: str, limit: int, member: str | None = None) -> Source:
+    """Read the file at `path`, or standard input for "-", if it is within `limit` bytes.
+
+    `member` chooses among the files of a zip archive.
+    """
     name = "standard input" if path == "-" else path
     try:
         if path == "-":
@@ -59,13 +64,43 @@ def load(path: str, limit: int) -> Source:
                 content = _read_within_limit(stream, name, limit)
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror or error}") from error
+    for _ in range(_MAX_LAYERS):
+        try:
+            if (packed := _packed(content, name, member)) is None:
+                break
+            content = _read_within_limit(packed, name, limit)
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            raise InputError(f"{name} is damaged or cut short ({error})") from error
+    return Source(name, content, limit)
+
+
+def _packed(content: bytes, name: str, member: str | None) -> IO[bytes] | None:
+    """A stream of what is compressed in `content`, if anything is. A workbook stays as it is."""
     for magic, module in _COMPRESSIONS.items():
-        if content.startswith(magic):
-            try:
-                content = _read_within_limit(module.open(io.BytesIO(content)), name, limit)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"{name} is damaged or cut short ({error})") from error
-    return Source(name, content)
+        if re.match(magic, content):
+            return module.open(io.BytesIO(content))
+    if not content.startswith(b"PK\x03\x04") or not zipfile.is_zipfile(io.BytesIO(content)):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    paths = [
+        path for path in archive.namelist() if not re.search(r"(^|/)(\.[^/]|__MACOSX)|/$", path)
+    ]
+    if {"[Content_Types].xml", "mimetype"} & set(paths):
+        return None
+    named = [path for path in paths if member in (path, PurePosixPath(path).name)]
+    tables = named or [path for path in paths if not _NOTES.fullmatch(PurePosixPath(path).name)]
+    if len(tables or paths) != 1:
+        raise InputError(
+            f"{name} is a zip archive of {len(paths)} files, {paths[:8]}. Unpack it or, if it "
+            "holds the data, name their file with --sheet."
+        )
+    chosen = (tables or paths)[0]
+    if len(paths) > 1 and not named:
+        warnings.warn(f"{name}: of the files {paths[:8]}, {chosen!r} is read", stacklevel=1)
+    try:
+        return archive.open(chosen)
+    except RuntimeError as error:
+        raise InputError(f"{name} has a password, or an unusual compression; unpack it") from error
 
 
 def require_size(name: str, size: int, limit: int) -> None:

@@ -3,9 +3,9 @@
 import bz2
 import gzip
 import io
+import itertools
 import lzma
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from gaussian_cases import NAMES, covariance
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxggm.cli import loading
+from jaxggm.inputs.files import loading
 from jaxggm.inputs.files.cells import clean_name, guard_name
 from jaxggm.inputs.files.data_files import Table
 from jaxggm.inputs.files.sheet import Dialect, Sheet
@@ -111,7 +111,7 @@ def test_missing_cells_are_treated_as_the_flag_says(cli, gap):
     cli.data.loc[[3, 8], "a"] = np.nan
     save(text(cli.data, na_rep=gap))
     cli.fits_the_ring(FIT, "dropped 2 of 60 rows", data=cli.data.dropna())
-    assert cli.json(f"{FIT} --missing pairwise")["n"] == 60
+    assert cli.json(f"{FIT} --missing pairwise", "--missing ml")["n"] == 60
     cli.refuses(f"{FIT} --missing raise", "file, line 5, column 'a'", "missing")
     cli.refuses("fit file b:c --weights a", "file, line 5, column 'a'", "missing")
 
@@ -186,14 +186,24 @@ def test_a_file_past_the_limit_is_refused(cli, monkeypatch):
     cli.refuses(FIT, "more than 1 MiB")
 
 
-@pytest.mark.parametrize("shape", [lambda k: (1000 * k, 5), lambda k: (5, 1000 * k)])
-def test_ten_times_the_file_costs_about_ten_times_as_much(cli, shape):
+@pytest.mark.parametrize("shape", [lambda k: (200 * k, 5), lambda k: (5, 200 * k)])
+def test_ten_times_the_file_takes_about_ten_times_the_steps(cli, shape):
     def cost(k):
         n, p = shape(k)
         save(",".join(f"v{j}" for j in range(p)) + "\n" + ("0.25," * (p - 1) + "1\n") * n)
         Path("graph").write_text("".join(f"v{j - 1} v{j}\n" for j in range(1, p)))
-        started = time.thread_time()
-        assert loading.read_observations("file", "graph", Dialect()).data.shape == (n, p)
-        return time.thread_time() - started
+        steps, before = itertools.count(), sys.gettrace()
 
-    assert min(cost(10), cost(10)) < 30 * min(cost(1), cost(1))
+        def trace(*_):
+            next(steps)
+            return trace
+
+        sys.settrace(trace)
+        try:
+            data = loading.read_observations("file", "graph", Dialect()).data
+        finally:
+            sys.settrace(before)
+        assert data.take(np.arange(p)).shape == (n, p)
+        return next(steps)
+
+    assert cost(10) < 12 * cost(1)

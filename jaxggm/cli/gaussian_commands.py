@@ -1,0 +1,169 @@
+"""The commands for Gaussian models. Each reads its files, calls the library, and reports."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import jaxggm
+from jaxggm.cli.commands import refuse_flags
+from jaxggm.cli.output import Report, aligned, attributes, unused_name
+from jaxggm.errors import InputError
+from jaxggm.inputs.files.loading import Problem, read_covariance, read_observations
+from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.inputs.frames import as_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_FIGURES = "n nodes method converged iterations residual log_likelihood deviance df p_value aic bic"
+_EVERY_COLUMN: dict[str, Any] = {"columns": None, "exclude": None}
+_NO_SEARCH = _EVERY_COLUMN | {"criterion": "bic", "gamma": 0.5, "direction": "both"}
+
+
+def fit(args: Namespace, dialect: Dialect) -> Report:
+    """The fit of a known graph."""
+    return _fit_report(_fitted(args, _problem(args, dialect, args.graph)), args.standard_errors)
+
+
+def select(args: Namespace, dialect: Dialect) -> Report:
+    """The fit that a stepwise search ends with."""
+    return _fit_report(_selected(args, dialect)[1])
+
+
+def lasso(args: Namespace, dialect: Dialect) -> Report:
+    """The fit of the graphical lasso."""
+    problem = _problem(args, dialect, args.graph)
+    options = attributes(args, "refit criterion gamma tol") | _sample(args, problem)
+    found = jaxggm.lasso(problem.data, args.penalty, within=problem.graph, **options)
+    report = _fit_report(found)
+    return report._replace(json=lambda: report.json() | attributes(found, "penalty path"))
+
+
+def bootstrap(args: Namespace, dialect: Dialect) -> Report:
+    """Intervals for the partial correlations."""
+    options = attributes(args, "kind seed method tol reselect missing")
+    model: Any
+    if args.reselect:
+        refuse_flags(args, {"ridge": 0.0}, "cannot be used with --reselect")
+        problem, model = _selected(args, dialect)
+    else:
+        refuse_flags(args, _NO_SEARCH, "is about the search, and needs --reselect")
+        problem = _problem(args, dialect, args.graph)
+        model, options["ridge"] = problem.graph, args.ridge
+    options["frequencies"] = problem.weights
+    usual = {"frequencies": None, "missing": "drop", "reselect": False, "ridge": 0.0}
+    options = {k: v for k, v in options.items() if not np.array_equal(v, usual.get(k, ()))}
+    boot = jaxggm.bootstrap(problem.data, model, args.resamples, **options)
+    intervals = boot.intervals(args.level)
+    count, fitted = len(boot.converged), int(boot.converged.sum())
+
+    def text() -> str:
+        return (
+            f"Resampling ({args.kind}): {fitted:,} of {count:,} resamples have a fit\n\n"
+            f"Partial correlations with {100 * args.level:g}% intervals\n{aligned(intervals)}"
+        )
+
+    def json() -> dict[str, Any]:
+        counts = {"resamples": count, "converged": fitted, "intervals": intervals}
+        return attributes(args, "kind seed level") | counts
+
+    def picture() -> Axes:
+        from jaxggm.report.plots import draw_intervals
+
+        return draw_intervals(intervals)
+
+    return Report(text, json, lambda: intervals, picture, fitted > 0)
+
+
+def impute(args: Namespace, dialect: Dialect) -> Report:
+    """The data with their gaps filled."""
+    import pandas as pd
+
+    problem = _problem(args, dialect, args.graph)
+    model = _fitted(args, problem)
+    given = as_table(problem.data)
+    values = pd.DataFrame(given.take(np.arange(given.width)), columns=given.labels)
+    gaps = int(values.isna().to_numpy().sum())
+
+    def table() -> pd.DataFrame:
+        if args.standard_deviations:
+            filled, spread = model.impute(values, standard_deviations=True)
+        else:
+            filled, spread = model.impute(values), values.iloc[:, :0]
+        others = values.iloc[:, :0] if problem.table is None else problem.table.text()
+        whole = pd.concat([filled, others.loc[:, ~others.columns.isin(filled.columns)]], axis=1)
+        if problem.table is not None:
+            # Back into the order of the file, where the names of other columns may repeat.
+            order = np.argsort(~others.columns.isin(filled.columns), kind="stable")
+            whole = whole.iloc[:, np.argsort(order)]
+        names = [unused_name(f"{name}_sd", whole.columns) for name in spread.columns]
+        return pd.concat([whole, spread.set_axis(names, axis=1)], axis=1)
+
+    def text() -> str:
+        return model.summary() + (f"\n\nFilled {gaps:,} missing values" if model.converged else "")
+
+    def json() -> dict[str, Any]:
+        return _fit_report(model).json() | {"imputed": gaps}
+
+    return Report(text, json, table, converged=model.converged, rows=True)
+
+
+def _problem(args: Namespace, dialect: Dialect, graph: str | None) -> Problem:
+    if graph is not None:
+        refuse_flags(args, _EVERY_COLUMN, "is not allowed with a graph, which names the variables")
+    columns = {"chosen": vars(args).get("columns"), "excluded": vars(args).get("exclude")}
+    if vars(args).get("covariance") is None:
+        gaps = args.missing != "raise"
+        return read_observations(args.data, graph, dialect, args.weights, gaps=gaps, **columns)
+    if args.weights is not None or args.missing in ("ml", "pairwise"):
+        raise InputError("--weights and --missing are about rows of data, not --covariance")
+    return read_covariance(args.data, graph, dialect, **columns)
+
+
+def _sample(args: Namespace, problem: Problem) -> dict[str, Any]:
+    """The arguments that say what the data are."""
+    if vars(args).get("covariance") is None:
+        return {"weights": problem.weights, "missing": args.missing}
+    return {"n": args.covariance}
+
+
+def _fitted(args: Namespace, problem: Problem) -> jaxggm.Fit:
+    call: Any = jaxggm.fit_covariance if vars(args).get("covariance") else jaxggm.fit
+    options = attributes(args, "method tol max_iter ridge") | _sample(args, problem)
+    return call(problem.data, graph=problem.graph, **options)
+
+
+def _selected(args: Namespace, dialect: Dialect) -> tuple[Problem, jaxggm.Fit]:
+    from_lasso = args.graph == "lasso" and not os.path.isfile("lasso")
+    problem = _problem(args, dialect, None if from_lasso else args.graph)
+    options = attributes(args, "criterion gamma") | _sample(args, problem)
+    start = jaxggm.lasso(problem.data, refit=True, **options) if from_lasso else problem.graph
+    return problem, jaxggm.select(problem.data, start, direction=args.direction, **options)
+
+
+def _fit_report(model: jaxggm.Fit, standard_errors: bool = False) -> Report:
+    edges = cache(lambda: model.edge_table(standard_errors))
+
+    def text() -> str:
+        if not standard_errors:
+            return model.summary()
+        return f"{model.summary()}\n\nStandard errors of the precision\n{aligned(edges())}"
+
+    def json() -> dict[str, Any]:
+        return attributes(model, _FIGURES) | {"edges": edges()}
+
+    def table() -> pd.DataFrame:
+        import pandas as pd
+
+        # With a line for each vertex that has no edge, the file reads back as the same graph.
+        joined = {*edges()["source"], *edges()["target"]}
+        lone = pd.DataFrame({"source": [v for v in model.nodes if v not in joined]}, dtype=object)
+        return pd.concat([edges().astype({"source": object, "target": object}), lone])
+
+    return Report(text, json, table, model.plot, model.converged)

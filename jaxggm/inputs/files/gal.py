@@ -1,0 +1,77 @@
+"""GAL files, in which GeoDa, PySAL and spdep keep the neighbours of regions.
+
+The first line is the number of regions, or `0 number name key`. Each region then has a line
+`id degree`, and a line of its neighbours that is blank if it has none.
+"""
+
+import re
+import warnings
+
+from jaxggm.errors import InputError
+from jaxggm.inputs.files.cells import clean_name
+from jaxggm.inputs.files.sheet import Row, Sheet
+
+_HEADER = re.compile(r"([0-9]{1,9})|0 ([0-9]{1,9})(?: .*)?")
+_SUFFIX = re.compile(r"\.gal(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+
+
+def read_gal(sheet: Sheet, rows: list[Row]) -> list[Row] | None:
+    """A row for each region and for each pair of neighbours, or None for another kind of file."""
+    header = _HEADER.fullmatch(" ".join(_words(sheet, rows[0]))) if rows else None
+    if header is None:
+        return None
+    regions: dict[str, Row] = {}
+    try:
+        _read_regions(sheet, rows[1:], regions)
+        _check(sheet, regions, int(header[1] or header[2]))
+    except InputError as error:
+        if _SUFFIX.search(sheet.name):
+            raise
+        if sum(len(row.cells) for row in regions.values()) > 4 and len(regions) > 2:
+            message = (
+                f"{sheet.name} starts like a GAL file, but is read as a clique a line: {error}"
+            )
+            warnings.warn(message, stacklevel=1)
+        return None
+    pairs = {(name, other): row.line for name, row in regions.items() for other in row.cells}
+    for name, other in [pair for pair in pairs if pair[::-1] not in pairs][:1]:
+        warnings.warn(
+            f"{sheet.at(pairs[name, other])}: {name!r} has the neighbour {other!r}, but not the "
+            "other way round; every such pair is read as an edge",
+            stacklevel=1,
+        )
+    alone = [Row(row.line, [name]) for name, row in regions.items()]
+    return alone + [Row(line, list(pair)) for pair, line in pairs.items()]
+
+
+def _words(sheet: Sheet, row: Row) -> list[str]:
+    words = row.cells if sheet.separator == " " else " ".join(row.cells).split()
+    return [clean_name(word) for word in words]
+
+
+def _read_regions(sheet: Sheet, rows: list[Row], regions: dict[str, Row]) -> None:
+    remaining = iter(rows)
+    for row in remaining:
+        name, *rest = _words(sheet, row)
+        if len(rest) != 1 or not re.fullmatch("[0-9]{1,9}", rest[0]) or name in regions:
+            raise InputError(
+                f"{sheet.at(row.line)} must give a new region and the number of its neighbours"
+            )
+        degree = int(rest[0])
+        neighbours = _words(sheet, next(remaining, Row(0, []))) if degree else []
+        if len(neighbours) != degree:
+            raise InputError(
+                f"{sheet.at(row.line)} announces {degree} neighbours of {name!r}, and "
+                f"{len(neighbours)} follow. Correct the count or the list."
+            )
+        regions[name] = Row(row.line, neighbours)
+
+
+def _check(sheet: Sheet, regions: dict[str, Row], count: int) -> None:
+    if len(regions) != count or not count:
+        raise InputError(f"{sheet.name} announces {count:,} regions, and lists {len(regions):,}")
+    for name, row in regions.items():
+        for other in (other for other in row.cells if other not in regions):
+            raise InputError(
+                f"{sheet.at(row.line)}: {name!r} has the neighbour {other!r}, which is no region"
+            )
