@@ -10,7 +10,7 @@ from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.inputs.frames import as_table, is_instance, real_array
 from jaxggm.inputs.graph_forms import match_columns
-from jaxggm.inputs.suspects import warn_of_codes
+from jaxggm.inputs.suspects import warn_of_codes, warn_of_sums
 from jaxggm.report.messages import check_choice, listed, warn
 
 CHUNK_CELLS = 1 << 22
@@ -68,6 +68,7 @@ def observations(
     absent, in_column, extremes = _scan(x, model, missing)
     _report_missing(absent, in_column, model, missing, choices)
     warn_of_codes(x, model.nodes, extremes)
+    warn_of_sums(x)
     kept = absent < model.p if missing in KEEPING else absent == 0
     if not kept.all():
         x, weights = x[kept], None if weights is None else weights[kept]

@@ -1,4 +1,4 @@
-"""Warnings about numbers that are probably not measurements: codes for missing, and row numbers."""
+"""Warnings about numbers that are probably not measurements: codes, sums and row numbers."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _LONG += [float(np.float32(code)) for code in _LONG if code % 1]
 _CODES = np.array([*_LONG, *np.negative(_LONG), -9, -8, -7, -2, -1])
 _MOST_EXAMINED = 2000
 _LONGEST_SCALE = 11
-_FEWEST_NUMBERED = 8
+_FEWEST_ROWS = 8
 _IDENTIFIER = re.compile(
     r"(.*[ _.])?(id|index|row|rowid|rownames?|case|obs|subject|participant)|unnamed: \d+|\.{3}1",
     re.IGNORECASE,
@@ -95,10 +95,25 @@ def _nine_after_scale(values: np.ndarray, counts: np.ndarray) -> list[float]:
     return values[size:].tolist() if unbroken and plain else []
 
 
+def warn_of_sums(x: np.ndarray) -> None:
+    """Warn of a last row that adds up the others, as spreadsheets often end."""
+    if len(x) < _FEWEST_ROWS or x.shape[1] < 2:
+        return
+    # The sum of many values is far from each; that test is quick, and clean data seldom pass it.
+    top, last = (np.asarray(part, np.float64) for part in (x[:-1][:64, :8], x[-1, :8]))
+    if not (abs(last) > np.fmax.reduce(abs(top))).any():
+        return
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.nansum(x[:-1, :8], axis=0, dtype=np.float64)
+        equal = (abs(last - sums) <= 1e-6 * abs(sums)) & (np.count_nonzero(top, axis=0) > 3)
+    if equal.all():
+        warn("the last row is the sum of the others, but is taken as an observation; delete it")
+
+
 def warn_of_row_numbers(data: Observations) -> None:
     """Warn of columns that count the rows, for a search that takes every column as a variable."""
     x, nodes = data.x, data.graph.nodes
-    if len(x) < _FEWEST_NUMBERED:
+    if len(x) < _FEWEST_ROWS:
         return
     top = np.sort(x[:64].astype(np.float64), axis=0)
     numbered, shuffled = [], []

@@ -68,10 +68,13 @@ def sample(cli):
     Path("sex.csv").write_text("sex,n\nm,40\nf,60\n")
     Path("band.csv").write_text("band,n\n1,20\n2,30\n3,50\n")
     Path("long.csv").write_text("what,level,n\nsex,m,40\nsex,f,60\nband,1,20\nband,2,30\nband,3,50")
+    pd.read_csv("long.csv").set_axis(["variable", "level", "total"], axis=1).iloc[:, ::-1].to_csv(
+        "turned.csv", index=False
+    )
     Path("wide.csv").write_text("sex,band,n\nm,,40\nf,,60\n,1,20\n,2,30\n,3,50\n")
 
 
-@pytest.mark.parametrize("targets", ["sex.csv band.csv", "long.csv", "wide.csv"])
+@pytest.mark.parametrize("targets", ["sex.csv band.csv", "long.csv", "turned.csv", "wide.csv"])
 def test_raked_weights_meet_the_targets(cli, sample, targets):
     result = cli.json(f"rake sample.csv {targets} --weights weight --out raked.csv")
     raked = pd.read_csv("raked.csv")
@@ -90,3 +93,5 @@ def test_targets_that_cannot_be_met_are_exit_1(cli, sample):
     assert (code, "NOT CONVERGED" in out, Path("raked.csv").exists()) == (1, True, False)
     cli.refuses("rake sample.csv long.csv sex.csv", "'sex' a second time")
     cli.refuses("rake sample.csv long.csv --out long.csv", "would overwrite an input")
+    Path("long.csv").write_text("variable,level,total\nsex,m,about 40\nsex,f,60\n")
+    cli.refuses("rake sample.csv long.csv", "line 2, column 'total'", "not a number")

@@ -108,3 +108,10 @@ def test_row_numbers_are_named(name, numbers):
 
 def test_a_sorted_measurement_is_no_row_number():
     check({"price": np.sort(np.random.default_rng(0).permutation(5000)[:60])})
+
+
+def test_a_row_of_sums_is_announced():
+    x = np.random.default_rng(0).random((20, 3))
+    with pytest.warns(UserWarning, match="last row is the sum"):
+        check(np.vstack([x, x.sum(0)]))
+    check(x - x.mean(0))

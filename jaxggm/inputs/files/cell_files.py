@@ -13,6 +13,7 @@ from jaxggm.inputs.files.loading import column_names, find_column, read_table, w
 from jaxggm.inputs.files.sheet import Dialect
 
 _COUNT_NAMES = ("freq", "frequency", "count", "counts", "n")
+_TOTAL_NAMES = (*_COUNT_NAMES, "total", "target", "population")
 
 
 class Cases(NamedTuple):
@@ -107,16 +108,27 @@ def read_sample(path: str, targets: list[str], dialect: Dialect, weights: str | 
 
 def _margins(totals: Table, sample: Table) -> list[tuple[pd.DataFrame, np.ndarray]]:
     """The cells and totals of each margin: a row's is named in it, or is the columns it fills."""
-    last = totals.count - 1
-    if totals.names is None or not last:
-        raise InputError(
-            f"{totals.name} must have a header, columns named as the data's variables, and their "
-            "totals in a last column; or three columns: variable, level and total"
-        )
     known = {name.casefold() for name in sample.names or ()}
-    long = last == 2 and not {name.casefold() for name in totals.names[:2]} <= known
-    cells, values = totals.categories(range(last), gaps=not long), _tallies(totals, last)
-    if long:
+    titles = [name.casefold() for name in totals.names or ()]
+    numeric = [k for k in range(len(titles)) if not totals.is_text(k)]
+    tally = max(
+        numeric, key=lambda k: (titles[k] in _TOTAL_NAMES, titles[k] not in known, k), default=None
+    )
+    others = [k for k in range(len(titles)) if k != tally]
+    variables = [k for k in others if titles[k] in known]
+    if tally is None or not (variables or len(others) > 1):
+        raise InputError(
+            f"{totals.name} must have columns named as variables of the data, and a column of "
+            "their totals; or three columns: variable, level and total"
+        )
+    titled = [titles.index(title) for title in ("variable", "level") if title in titles]
+    columns = variables or (titled if len(titled) == 2 else others[:2])
+    if unused := [totals.label(k) for k in others if k not in columns]:
+        warnings.warn(
+            f"{totals.name}: no variables of the data, and ignored: {unused}", stacklevel=1
+        )
+    cells, values = totals.categories(columns, gaps=bool(variables)), _tallies(totals, tally)
+    if not variables:
         groups = cells.groupby(cells.columns[0], observed=True, sort=False).indices.items()
         return [(cells.iloc[at, [1]].set_axis([name], axis=1), values[at]) for name, at in groups]
     filled = cells.notna().to_numpy()

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_SUBHEADS = 2
+_FEWEST_ANSWERS = 10
 _LAST_ROWS = 3
 _BLOCK_CELLS = 2**18
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,17}))(?:\.0*)?")
@@ -78,6 +79,8 @@ class Table:
             raise InputError(f"{sheet.at(top.line)}: there is a header, and no rows under it")
         self.count = len(self._places)
         self._mark = sheet.dialect.decimal
+        # Whether it is known which rows are data, so that every reading gives the same ones.
+        self._settled = self.names is None or sheet.stored is not None
 
     def _heading(self, head: list[Row], usual: int) -> tuple[Row, Row]:
         """The top row of the table, and the last row of the heading that it starts."""
@@ -152,7 +155,9 @@ class Table:
         In the `tallies`, which are weights or counts, no number is a code for a missing value.
         """
         self._require_distinct(columns)
-        self._skip_units(columns)
+        if not self._settled:
+            self._skip_units(columns)
+            self._settled = True
         codes = declared_numbers(self._sheet.dialect.na)
         needed, coded, pieces = np.isin(columns, complete), ~np.isin(columns, tallies), []
         for values, place in self._numbers(columns):
@@ -196,7 +201,9 @@ class Table:
             pieces.append(known[codes])
         codes = np.concatenate(pieces).reshape(-1, len(columns))
         texts = np.array(list(seen), dtype=object)
-        codes = codes[self._skip_questions(codes, texts) :]
+        if not self._settled:
+            codes = codes[self._skip_questions(codes, texts) :]
+            self._settled = True
         labels = [self.label(column) for column in columns]
         return pd.DataFrame(
             {label: self._category(label, codes[:, k], texts) for k, label in enumerate(labels)}
@@ -243,8 +250,6 @@ class Table:
         return column if self.names is None else self.names[column]
 
     def _skip_units(self, columns: Sequence[int]) -> None:
-        if self.names is None or self._sheet.stored is not None:
-            return
         places = [self._places[column] for column in columns]
         for row in self._sample[:-1][:_MAX_SUBHEADS]:
             cells = [row.cells[place] for place in places if place < len(row.cells)]
@@ -256,7 +261,7 @@ class Table:
 
     def _skip_questions(self, codes: np.ndarray, texts: np.ndarray) -> int:
         """Count and skip the top rows that describe the columns, whose levels no case has."""
-        if self.names is None or self._sheet.stored is not None or len(codes) < 10:
+        if len(codes) < _FEWEST_ANSWERS:
             return 0
         for count, row in enumerate(self._sample[:_MAX_SUBHEADS]):
             levels, rest = texts[codes[count]], codes[count + 1 :]
