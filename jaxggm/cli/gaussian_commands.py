@@ -56,10 +56,9 @@ def bootstrap(args: Namespace, dialect: Dialect) -> Report:
         refuse_flags(args, _NO_SEARCH, "is about the search, and needs --reselect")
         problem = _problem(args, dialect, args.graph)
         model, options["ridge"] = problem.graph, args.ridge
-    options["frequencies"] = problem.weights
-    usual = {"frequencies": None, "missing": "drop", "reselect": False, "ridge": 0.0}
-    options = {k: v for k, v in options.items() if not np.array_equal(v, usual.get(k, ()))}
-    boot = jaxggm.bootstrap(problem.data, model, args.resamples, **options)
+    boot = jaxggm.bootstrap(
+        problem.data, model, args.resamples, frequencies=problem.weights, **options
+    )
     intervals = boot.intervals(args.level)
     count, fitted = len(boot.converged), int(boot.converged.sum())
 

@@ -1,11 +1,13 @@
 """The entry point: every outcome of a command becomes an exit code and plain lines on stderr."""
 
+import atexit
+import gc
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from jaxggm.cli.arguments import parse
 from jaxggm.cli.cache import absorb_complaint
@@ -17,6 +19,8 @@ BAD_INPUT = 2
 # What a shell reports for a program that SIGINT or SIGPIPE ends.
 INTERRUPTED = 130
 PIPE_CLOSED = 141
+
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 _KEYWORD = re.compile(
     r"""(?<![\w'])(ridge|tol|max_iter|method|missing|kind|resamples|triangulation|penalty|criterion|gamma|direction)="""
@@ -37,7 +41,7 @@ _CALLS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
     try:
-        with ctrl_c(clean_up=False):
+        with ctrl_c(clean_up=False), _rare_collections():
             code = _run(argv)
             print(end="", flush=True)
     except KeyboardInterrupt:
@@ -65,6 +69,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", f"{detail} (`python -X dev -m jaxggm ...` shows where)")
         return BAD_INPUT
     return code
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Spare a short command the garbage collector's passes over all that JAX imports.
+
+    Those objects stay alive to the end, where the system takes the memory back in any case.
+    """
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _run(argv: Sequence[str] | None) -> int:
