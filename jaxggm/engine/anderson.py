@@ -27,6 +27,11 @@ def empty(like: Array) -> History:
     return History(ring, ring, jnp.zeros((), np.int32))
 
 
+def forget(history: History, flag: Array) -> History:
+    """`history`, emptied where `flag` is true."""
+    return history._replace(stored=jnp.where(flag, 0, history.stored))
+
+
 def mix(history: History, image: Array, error: Array, stores: Array) -> tuple[History, Array]:
     """Store an image and its error, and average the images with weights that sum to one.
 

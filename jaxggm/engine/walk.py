@@ -9,15 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxggm.kernels import strips
 from jaxggm.kernels.fused import batch_last
 from jaxggm.kernels.indexing import loop, read, read_run, take, write_run
 from jaxggm.kernels.potentials import adjust, exchange, marginal
+from jaxggm.kernels.strips import STRIP, Packed, Slots, Split, Square
 from jaxggm.kernels.sweep import sweep, sweep_blocked
-from jaxggm.schedule.tour import COLLECT, Tour
+from jaxggm.schedule.tour import COLLECT, RELAY, Tour
 
 jax.tree_util.register_dataclass(Tour)
 
 _CLASS, _OFFSET, _SENDER, _SENDER_WIDTH, _LINKS, _COLLECTING, _STOP = range(7)
+_SIDE, _DEPARTURE, _RETURNS = range(7, 10)
+_FIRST, _DROPPED, _KEPT, _STRIDE = range(4)
 _PIVOT, _ENTRY = range(2)
 
 
@@ -52,12 +56,14 @@ def _walk(indices: tuple[Tour, Array], values: tuple[Array, Array], call: Any) -
     (tour, route), (precision, targets) = indices, values
     buffer = jnp.zeros((tour.buffer_length, *precision.shape[1:]), precision.dtype)
     buffer = buffer.at[tour.homes].set(jnp.stack([precision] * 2), mode="promise_in_bounds")
-    spare = max(each.block for each in tour.classes)
+    spare = max(STRIP, *(each.block for each in tour.classes))
     pivots = jnp.ones((len(precision) + spare, *precision.shape[1:]), precision.dtype)
     walked = Walked(buffer, pivots, targets)
 
     narrow = [kind for kind, each in enumerate(tour.classes) if each.block == 1]
     wide = range(len(narrow), len(tour.classes))
+    if tour.departures is not None:
+        narrow.insert(0, RELAY)
 
     def runs(kinds: Any, tour: Tour, targets: Array, end: Array, walker: Walker) -> Walker:
         """Take steps while they are in `kinds`. A branch on the class would copy the buffer."""
@@ -68,7 +74,8 @@ def _walk(indices: tuple[Tour, Array], values: tuple[Array, Array], call: Any) -
 
         def each_class(walker: Walker) -> Walker:
             for kind in kinds:
-                visit = partial(_visit, tour, kind, targets, call)
+                swept = partial(_visit, tour, kind, targets, call)
+                visit = partial(_relay, tour) if kind == RELAY else swept
                 walker = lax.while_loop(partial(within, kind, kind), visit, walker)
             return walker
 
@@ -120,3 +127,22 @@ def _visit(
     block, pivots, replaced = loop(step(_STOP), last, stop, (block, pivots, replaced))
     buffer = write_run(buffer, block.reshape(width * width, *buffer.shape[1:]), step(_OFFSET))
     return after, Walked(buffer, pivots, replaced)
+
+
+def _relay(tour: Tour, walker: Walker) -> Walker:
+    """One step at a relay: finish the exchange with the node before, and begin the next."""
+    assert tour.departures is not None
+    (table, slots), (number, (buffer, pivots, replaced)) = tour.departures, walker
+    step = partial(read, tour.steps, number)
+    departure = partial(read, table, step(_DEPARTURE))
+    block, first = Packed(step(_OFFSET), step(_SIDE)), departure(_FIRST)
+    order = Slots(slots, first + block.side)
+    split = Split(order, departure(_DROPPED), departure(_KEPT), departure(_STRIDE))
+    arrived, links = Square(step(_SENDER), step(_SENDER_WIDTH)), Slots(tour.links, step(_LINKS))
+    recorded = read(tour.stops, step(_STOP), _PIVOT)
+
+    buffer = strips.combine(buffer, block, arrived, links, links.first > 0)
+    buffer, pivots = strips.marginal(buffer, block, split, pivots, recorded)
+    returns = step(_RETURNS) == 1
+    buffer = strips.complement(buffer, block, split.message, Slots(slots, first), returns)
+    return number + np.int32(1), Walked(buffer, pivots, replaced)

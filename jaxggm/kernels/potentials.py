@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxggm.kernels.indexing import loop, read, take, trailing, write
+from jaxggm.kernels.strips import Square
 
 
 def marginal(buffer: Array, offset: Array, width: Array, links: Array) -> Array:
@@ -22,7 +23,7 @@ def marginal(buffer: Array, offset: Array, width: Array, links: Array) -> Array:
     off the separator are arbitrary.
     """
     slots = jnp.maximum(links, 0)
-    return take(buffer, offset + slots[:, None] * width + slots[None])
+    return take(buffer, Square(offset, width).address(slots[:, None], slots[None]))
 
 
 def complement(block: Array, separator: Array) -> Array:

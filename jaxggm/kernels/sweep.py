@@ -18,6 +18,10 @@ from jax import Array, lax
 
 from jaxggm.kernels.indexing import loop, read, read_run, take, trailing, write, write_run
 
+# LLVM unrolls a short row into scalar code. At these widths, averaging an update with its mirror
+# image makes the row just long enough to stay a loop, which is vectorised and twice as fast.
+_AVERAGED = range(24, 32)
+
 
 def sweep(
     block: Array, slot_at: Callable[[Array], Array], start: Any, stop: Any, record: Array
@@ -41,7 +45,10 @@ def sweep(
     # it would make XLA copy the block rather than update it in place.
     def pivot(t: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         block, record, (u, scaled, others, d) = state
-        block = block * others[:, None] * others[None] - u[:, None] * scaled[None]
+        update = u[:, None] * scaled[None]
+        if block.ndim == 2 and len(block) in _AVERAGED:
+            update = (update + scaled[:, None] * u[None]) / 2
+        block = block * others[:, None] * others[None] - update
         return block, write(record, d[0], t), prepare(block, t + np.int32(1))
 
     start = jnp.asarray(start, dtype=np.int32)

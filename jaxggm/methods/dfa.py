@@ -1,7 +1,17 @@
 """Iterative proportional scaling on the junction tree: Algorithm 2 of Xu, Guo and He (2011).
 
-Each round loads the tree afresh from K, so rounding error cannot build up in the potentials, and
-then either sweeps or measures the residual. Anderson acceleration chooses where a sweep starts.
+| In the paper | Here |
+|---|---|
+| Lines 4 and 5: the tree, and a node for each clique | `schedule` |
+| Line 6: load the tree with potentials | the route COLLECT, with which every `walk` begins |
+| Line 7: test convergence | the route CHECK, and `judge` |
+| Line 9: call DFA, which is Algorithm 1 | the route ADJUST |
+| Line 10: combine the potentials | `_adjustments`, which keeps K and not its inverse |
+| Section 2.4: the operations on potentials | `kernels.potentials`, `kernels.strips` |
+
+There are three departures from it. Each round loads the tree afresh from K, so rounding error
+cannot build up in the potentials. Convergence is tested only when it looks near. And a sweep
+starts from Anderson's mixture of the last few results, unless that lowers the likelihood.
 """
 
 from typing import NamedTuple
@@ -14,7 +24,7 @@ from jaxggm.engine import anderson
 from jaxggm.engine.clique_inverses import inverse_blocks
 from jaxggm.engine.iteration import Problem, Progress, judge, select, stopped, units
 from jaxggm.engine.solution import Status
-from jaxggm.engine.walk import walk
+from jaxggm.engine.walk import Walked, walk
 from jaxggm.graph.cliques import find_cliques
 from jaxggm.graph.junction import JunctionTree
 from jaxggm.graph.model import Graph
@@ -50,6 +60,25 @@ class Iterate(NamedTuple):
     wants_check: Array
 
 
+class Outcome(NamedTuple):
+    """What came of a round, as flags. None is set in a member of a batch that had to wait.
+
+    Attributes
+    ----------
+    swept, checked
+        The two kinds of round that the paper has.
+    rejected
+        The point was a poor guess, and gives way to the result of the last sweep.
+    broken
+        Rounding error has kept a plain sweep from leaving K positive definite.
+    """
+
+    swept: Array
+    checked: Array
+    rejected: Array
+    broken: Array
+
+
 class Memory(NamedTuple):
     """The cliques' `inv(S_cc)`, and what changes from round to round."""
 
@@ -65,7 +94,8 @@ def schedule(graph: Graph, tree: JunctionTree, length: int) -> Tour:
 
 def narrow(tour: Tour) -> bool:
     """Whether the blocks are too small to fill the vector unit."""
-    return tour.classes[-1].width <= 24 and tour.buffer_length <= 1 << 21
+    small = tour.departures is None and tour.classes[-1].width <= 24
+    return small and tour.buffer_length <= 1 << 21
 
 
 def start(tour: Tour, problem: Problem, init: Array) -> tuple[Memory, Array]:
@@ -89,49 +119,72 @@ def start(tour: Tour, problem: Problem, init: Array) -> tuple[Memory, Array]:
 def step(
     tour: Tour, problem: Problem, progress: Progress, memory: Memory
 ) -> tuple[Progress, Memory]:
-    """One sweep, or one check. In a batch, a member that wants the other kind of round waits."""
+    """One round: load the tree (line 6), then call DFA (line 9) or test convergence (line 7)."""
     targets, now, history = memory
     checking = in_any_member(now.wants_check & progress.running)
     walked = walk(tour, jnp.where(checking, np.int32(CHECK), np.int32(ADJUST)), now.point, targets)
-
     log_det = walked.log_det(problem.pattern.weights)
     value, noise = problem.objective(now.point, log_det)
-    sound = jnp.isfinite(value) & (~now.guessed | (value <= now.value + noise))
-    acts = checking == now.wants_check
-    checks, sweeps = acts & sound & checking, acts & sound & ~checking
+    outcome = _outcome(now, checking, value, noise)
 
-    marginals = walked.marginals(tour)
-    judged = judge(problem, progress, now.point, log_det, marginals, now.sweeps)
-    # A plain sweep keeps K positive definite, unless rounding error prevents it.
-    broken = stopped(progress, acts & ~sound & ~now.guessed, Status.STALLED)
-    progress = select(checks, judged, broken)
-    trust = jnp.where(now.sweeps > 1, judged.residual / now.forecast, now.trust)
-    checked = now._replace(trust=trust, wants_check=jnp.zeros((), bool))
-
-    change = add_at(jnp.zeros_like(now.point), tour.entry_in_pattern, targets - walked.replaced)
+    # Every outcome is computed and one is kept, so that the members of a batch may differ.
+    change = _adjustments(tour, targets, walked, now.point)
     image = now.point + change
     error = change / units(problem.pattern, image)
-    history, mixed = anderson.mix(history, image, error, sweeps)
-    swept = _after_sweep(problem, now, image, mixed, value, jnp.max(jnp.abs(error)))
-    swept = swept._replace(wants_check=swept.wants_check | (tour.one_sweep & (now.sweeps == 0)))
+    history, mixed = anderson.mix(history, image, error, outcome.swept)
+    swept = _after_sweep(tour, problem, now, image, mixed, value, jnp.max(jnp.abs(error)))
 
-    rejected = acts & ~sound
-    history = history._replace(stored=jnp.where(rejected, 0, history.stored))
+    judged = judge(problem, progress, now.point, log_det, walked.marginals(tour), now.sweeps)
+    checked = _after_check(now, judged.residual)
+
+    history = anderson.forget(history, outcome.rejected)
     retreated = now._replace(point=now.fallback, guessed=jnp.zeros((), bool))
-    now = select(sweeps, swept, select(checks, checked, select(rejected, retreated, now)))
+
+    now = select(outcome.rejected, retreated, now)
+    now = select(outcome.swept, swept, select(outcome.checked, checked, now))
+    progress = select(outcome.checked, judged, stopped(progress, outcome.broken, Status.STALLED))
     return progress, Memory(targets, now, history)
 
 
+def _outcome(now: Iterate, checking: Array, value: Array, noise: Array) -> Outcome:
+    """What came of a round. A guess must be positive definite, and no worse than the last point."""
+    acts = checking == now.wants_check
+    sound = jnp.isfinite(value) & (~now.guessed | (value <= now.value + noise))
+    return Outcome(
+        swept=acts & sound & ~checking,
+        checked=acts & sound & checking,
+        rejected=acts & ~sound & now.guessed,
+        broken=acts & ~sound & ~now.guessed,
+    )
+
+
+def _adjustments(tour: Tour, targets: Array, walked: Walked, like: Array) -> Array:
+    """The change in K: `inv(S_cc) - inv(Sigma_cc)` for each clique, as the tour found it."""
+    return add_at(jnp.zeros_like(like), tour.entry_in_pattern, targets - walked.replaced)
+
+
 def _after_sweep(
-    problem: Problem, before: Iterate, image: Array, mixed: Array, value: Array, change: Array
+    tour: Tour,
+    problem: Problem,
+    before: Iterate,
+    image: Array,
+    mixed: Array,
+    value: Array,
+    change: Array,
 ) -> Iterate:
     """Move on, and decide whether the residual is worth the cost of measuring it."""
     sweeps = before.sweeps + 1
     forecast = change * jnp.minimum(change / before.change, 1)
-    wants_check = ~(before.trust * forecast > problem.tol)
+    wants_check = ~(before.trust * forecast > problem.tol) | (tour.one_sweep & (sweeps == 1))
     wants_check |= (sweeps >= problem.max_iter) | (sweeps % _MOST_SWEEPS_UNCHECKED == 0)
     guessed = sweeps > 1
     point = jnp.where(guessed, mixed, image)
     return Iterate(
         point, image, guessed, value, sweeps, change, forecast, before.trust, wants_check
     )
+
+
+def _after_check(before: Iterate, residual: Array) -> Iterate:
+    """Stay at the point, and learn how the residual compares with the forecast."""
+    trust = jnp.where(before.sweeps > 1, residual / before.forecast, before.trust)
+    return before._replace(trust=trust, wants_check=jnp.zeros((), bool))

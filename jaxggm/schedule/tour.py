@@ -7,6 +7,8 @@ A node's potential is one square block, in which each variable is either *open* 
 Three routes share the arrays. COLLECT goes from the leaves up, and turns the entries of K into
 the paper's potentials. ADJUST is the paper's Algorithm 1. CHECK leaves every node fully swept,
 which is to say holding its covariance.
+
+A step at a relay (see `schedule.relays`) has no stop. It ends by making its next message.
 """
 
 from dataclasses import dataclass, field
@@ -22,9 +24,12 @@ from jaxggm.memory import MOST_ENTRIES, require
 from jaxggm.schedule.capacity import padded, reserve
 from jaxggm.schedule.clique_blocks import blocks_of, entries
 from jaxggm.schedule.coarsen import Nodes, places
-from jaxggm.schedule.widths import WidthClass, arrange
+from jaxggm.schedule.relays import TILE, Departures, departures_of, packed_size, workspace_size
+from jaxggm.schedule.widths import Arranged, WidthClass, arrange
 
 COLLECT, ADJUST, CHECK = range(3)
+# The width class of a relay.
+RELAY = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +41,14 @@ class Tour:
     routes
         `(4,)` the first step of each route, and the end of the last.
     steps
-        A row a step: width class; offset of the node in the buffer; offset and width of the node
-        that sends the message; offset in `links`; 1 to add the message, or 0 to let it replace
-        the separator's block; first stop.
+        A row a step: width class; offset of the node in the buffer; offset and row length of the
+        square that holds the message; offset in `links`, or 0 for no message; 1 to add the message,
+        or 0 to let it replace the separator's block; first stop. For a relay there follow: its
+        slots; row of `departures`; 1 if a marginal will come back in return.
     links
-        For each slot of a step's node, the slot of that variable in the sender, or -1.
+        For each slot of a step's node, the place of that variable in the message, or -1.
+    departures
+        How the relays make their messages, or None if there is no relay.
     stops
         A row a stop: first pivot, first entry.
     pivots
@@ -60,6 +68,7 @@ class Tour:
     routes: Any
     steps: Any
     links: Any
+    departures: Departures | None
     stops: Any
     pivots: Any
     entries: Any
@@ -81,26 +90,105 @@ class _Route(NamedTuple):
     stop_set: np.ndarray
 
 
+class _Layout(NamedTuple):
+    """Each node's width class, its slots, and its offset. `offsets[-1]` is the end of the last."""
+
+    kind: np.ndarray
+    side: np.ndarray
+    offsets: np.ndarray
+
+
+class _Crossings(NamedTuple):
+    """The ways over the tree's edges, numbered as their separators are in `_open_sets`.
+
+    `arrivals` is `(3, 2 * count)`: the columns of a step that describe its message. `departure`
+    is the row of `departures` for a message from a relay.
+    """
+
+    links: np.ndarray
+    arrivals: np.ndarray
+    departure: np.ndarray
+    departures: Departures | None
+
+
 def tour_of(graph: Graph, tree: Nodes, cliques: Cliques, length: int) -> Tour:
     """Schedule the tour of `tree` for pattern vectors padded to `length`."""
     r, s = tree.residuals.sizes, tree.separators.sizes
     chordal = (r * (r - 1) // 2 + r * s).sum() == graph.m
-    nodes, cliques, classes = arrange(tree, cliques)
-    outline, count = nodes.outline, len(nodes.parent)
-    sides = np.array([each.width for each in classes])
-    kind = np.searchsorted(sides, outline.width)
-    side = sides[kind]
-    offsets = np.concatenate([[0], np.cumsum(side**2)])
-    what = f"The tour of a junction tree of width {outline.width.max()}"
+    arranged = arrange(tree, cliques)
+    nodes, cliques, classes, relay = arranged
+    layout, sets = _layout(arranged), _open_sets(nodes, cliques)
+    crossings = _crossings(nodes, sets, layout)
+    bounds, steps, stops, pivots = _program(nodes, cliques, sets, layout, crossings)
+
+    members = cliques.members
+    row, column = entries(members)
+    slots = sets.values[sets.offsets[2 * len(relay)] :]
+    gathers, inverse_at = blocks_of(graph, members)
+    in_pattern = np.concatenate([each.ravel() for each in gathers])[inverse_at]
+
+    # Each pattern value lives in the node of a clique that holds it, and so never in a relay.
+    entry = np.zeros(graph.p + graph.m, dtype=np.int64)
+    np.maximum.at(entry, in_pattern, np.arange(len(row)))
+    home, i, j = cliques.node[members.rows[row[entry]]], slots[row[entry]], slots[column[entry]]
+    homes = [layout.offsets[home] + a * layout.side[home] + b for a, b in ((i, j), (j, i))]
+
+    # A block and its links are read whole even in a class that this graph leaves empty.
+    widest, overhang = classes[-1].width, TILE if relay.any() else 0
+    lengths = [len(steps), max(len(crossings.links), widest) + overhang, len(stops)]
+    lengths += [len(pivots) + widest, len(row) + 1]
+    *room, buffer_length = reserve(*lengths, max(layout.offsets[-1], widest**2) + overhang + 1)
+    return Tour(
+        routes=bounds.astype(np.int32),
+        steps=padded(steps, room[0], -1),
+        links=padded(crossings.links, room[1], -1),
+        departures=crossings.departures,
+        stops=padded(stops, room[2]),
+        pivots=padded(pivots, room[3]),
+        entries=padded(np.stack([slots[row], slots[column]], axis=1), room[4]),
+        cliques=gathers,
+        inverse_at=padded(inverse_at, room[4]),
+        entry_in_pattern=padded(np.where(row <= column, in_pattern, -1), room[4], -1),
+        homes=np.stack([padded(each, length, buffer_length - 1) for each in homes]),
+        one_sweep=np.bool_(chordal or graph.has_few_cycles),
+        classes=classes,
+        buffer_length=buffer_length,
+    )
+
+
+def _layout(arranged: Arranged) -> _Layout:
+    """Lay the nodes one after another, behind the relays' workspace."""
+    width, relay = arranged.nodes.outline.width, arranged.relay
+    sides = np.array([each.width for each in arranged.classes])
+    kind = np.where(relay, RELAY, np.searchsorted(sides, width))
+    side = np.where(relay, width + 1, sides[kind])
+    workspace = workspace_size(int(side[relay].max(initial=0)))
+    offsets = np.cumsum(np.r_[workspace, np.where(relay, packed_size(side), side**2)])
+    what = f"The tour of a junction tree of width {width.max()}"
     require(8.0 * offsets[-1], what, 8.0 * MOST_ENTRIES * 0.95)
+    return _Layout(kind, side, offsets)
 
-    sets = _open_sets(nodes, cliques)
-    routes = _routes(nodes.parent, cliques.node)
-    links, link_at = _links(nodes, sets, side)
 
-    steps, stops, pivots = [], [], []
+def _program(
+    nodes: Nodes, cliques: Cliques, sets: Ragged, layout: _Layout, crossings: _Crossings
+) -> tuple[np.ndarray, ...]:
+    """The `routes`, `steps`, `stops` and `pivots` of a `Tour`."""
+    count, steps, stops, pivots = len(nodes.parent), [], [], []
     stop_count = pivot_count = entry_count = 0
-    for number, route in enumerate(routes):
+    for number, route in enumerate(_routes(nodes.parent, cliques.node)):
+        node, sender = route.node, route.sender
+        at_relay = layout.kind[node[route.stop_step]] == RELAY
+        leaving, crossing = route.stop_step[at_relay], route.stop_set[at_relay]
+        departure, returns = np.zeros((2, len(node)), np.int64)
+        if number == COLLECT:
+            departure[leaving], returns[leaving] = crossings.departure[crossing], 1
+        else:
+            # Only the log determinant has a use for a message about no variable.
+            sends = sets.sizes[crossing] > 0
+            departure[leaving[sends]] = crossings.departure[crossing[sends]]
+            returns[leaving] = sends & (crossing >= count) & (number == ADJUST)
+            route = _Route(node, sender, route.stop_step[~at_relay], route.stop_set[~at_relay])
+
         toggles = _pivots(route, sets, nodes, from_separator=number != COLLECT)
         clique = route.stop_set - 2 * count
         adjusts = (clique >= 0) & (clique < len(cliques.node))
@@ -109,45 +197,20 @@ def tour_of(graph: Graph, tree: Nodes, cliques: Cliques, length: int) -> Tour:
         stops.append(np.stack([pivot_count + toggles.offsets[:-1], first_entry], axis=1))
         pivots.append(toggles.values)
 
-        node, sender = route.node, route.sender
-        link = np.where(sender == nodes.parent[node], link_at[0][node], link_at[1][sender])
-        columns = [kind[node], offsets[node], offsets[sender] * (sender >= 0), side[sender]]
-        columns += [link * (sender >= 0), np.full(len(node), number == COLLECT)]
-        columns += [stop_count + np.searchsorted(route.stop_step, np.arange(len(node)))]
-        steps.append(np.stack(columns, axis=1).astype(np.int32))
+        arrival = np.where(sender == nodes.parent[node], count + node, sender)
+        message = crossings.arrivals[:, arrival] * (sender >= 0)
+        first_stop = stop_count + np.searchsorted(route.stop_step, np.arange(len(node)))
+        columns = [layout.kind[node], layout.offsets[node], *message]
+        columns += [np.full(len(node), number == COLLECT), first_stop]
+        columns += [layout.side[node], departure, returns]
+        steps.append(np.stack(columns, axis=1, dtype=np.int32))
         stop_count += len(route.stop_step)
         pivot_count += len(toggles.values)
         entry_count += int(sizes.sum())
     bounds = np.cumsum([0, *map(len, steps)])
-    steps.append(np.array([[-1, 0, 0, 0, 0, 0, stop_count]], dtype=np.int32))
+    steps.append(np.array([[0, 0, 0, 0, 0, 0, stop_count, 0, 0, 0]], dtype=np.int32))
     stops.append(np.array([[pivot_count, entry_count]]))
-
-    members = cliques.members
-    row, column = entries(members)
-    slots = sets.values[sets.offsets[2 * count] :]
-    in_pattern = graph.positions(members.values[row], members.values[column])
-    gathers, inverse_at = blocks_of(graph, members)
-
-    # A block and its links are read whole even in a class that this graph leaves empty.
-    widest = sides[-1]
-    lengths = [bounds[-1] + 1, max(len(links), widest), stop_count + 1, pivot_count + widest]
-    lengths += [len(row) + 1, max(offsets[-1], widest**2) + 1]
-    *room, buffer_length = reserve(*lengths)
-    return Tour(
-        routes=bounds.astype(np.int32),
-        steps=padded(np.concatenate(steps), room[0], -1),
-        links=padded(links, room[1], -1),
-        stops=padded(np.concatenate(stops), room[2]),
-        pivots=padded(np.concatenate(pivots), room[3]),
-        entries=padded(np.stack([slots[row], slots[column]], axis=1), room[4]),
-        cliques=gathers,
-        inverse_at=padded(inverse_at, room[4]),
-        entry_in_pattern=padded(np.where(row <= column, in_pattern, -1), room[4], -1),
-        homes=nodes.homes(graph, offsets, side, outline.residual, length, buffer_length - 1),
-        one_sweep=np.bool_(chordal or graph.has_few_cycles),
-        classes=classes,
-        buffer_length=buffer_length,
-    )
+    return bounds, *map(np.concatenate, (steps, stops, pivots))
 
 
 def _open_sets(nodes: Nodes, cliques: Cliques) -> Ragged:
@@ -223,16 +286,25 @@ def _pivots(route: _Route, sets: Ragged, nodes: Nodes, from_separator: bool) -> 
     return Ragged.from_sizes(np.bincount(stop, minlength=len(node)), slot)
 
 
-def _links(nodes: Nodes, sets: Ragged, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The links of every tree edge, and `(2, count)` where those down and up each edge start.
+def _crossings(nodes: Nodes, sets: Ragged, layout: _Layout) -> _Crossings:
+    """Say where each message lies, and how its receiver reads it."""
+    kind, side, offsets = layout
+    count, every = len(side), np.arange(len(side))
+    sender, receiver = np.r_[every, nodes.parent], np.r_[nodes.parent, every]
+    sent = Ragged(sets.offsets[: 2 * count + 1], sets.values[: sets.offsets[2 * count]])
+    crossing, received = sent.rows, np.roll(sent.values, len(sent.values) // 2)
 
-    The links at offset 0 are all -1, for steps without a message.
-    """
-    sizes = np.concatenate([side, side[nodes.parent] * (nodes.parent >= 0)])
-    starts = (side.max() + np.cumsum(sizes) - sizes).reshape(2, -1)
+    # The links at offset 0 are all -1, for steps without a message.
+    sizes = np.where(receiver >= 0, side[receiver], 0)
+    starts = side.max() + np.cumsum(sizes) - sizes
     links = np.full(side.max() + sizes.sum(), -1, dtype=np.int32)
-    node = nodes.separators.rows
-    own, above = sets.values[: 2 * len(node)].reshape(2, -1)
-    links[starts[0][node] + own] = above
-    links[starts[1][node] + above] = own
-    return links, starts
+    relayed = (kind[sender] == RELAY) & (sender >= 0)
+    links[starts[crossing] + received] = np.where(relayed[crossing], places(sent), sent.values)
+    arrivals = np.stack([offsets[sender], side[sender], starts])
+
+    departure, departures = np.cumsum(relayed) * relayed, None
+    if relayed.any():
+        which = np.flatnonzero(relayed)
+        widths = nodes.outline.width[sender[which]]
+        departures, arrivals[:2, which] = departures_of(widths, sent.take(which))
+    return _Crossings(links, arrivals, departure, departures)

@@ -1,4 +1,7 @@
-"""Fit a junction tree to the few block widths that the DFA loop is compiled for."""
+"""Fit a junction tree to the few block widths that the DFA loop is compiled for.
+
+A node that is wider than all of them becomes a relay (see `schedule.relays`).
+"""
 
 from itertools import combinations, pairwise
 from typing import NamedTuple
@@ -6,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxggm.graph.cliques import Cliques
-from jaxggm.graph.forest import preorder
-from jaxggm.graph.ragged import Ragged, run_starts
 from jaxggm.schedule.capacity import round_up
 from jaxggm.schedule.coarsen import Nodes, Outline, merge
+from jaxggm.schedule.helpers import with_helpers
+from jaxggm.schedule.relays import exchange_seconds, packed_size
 
 # Up to this width a pivot is a written-out update; beyond it, pivots go in blocks.
 NARROW = 64
 MOST_CLASSES = 5
+# In a tree wider than that, relays take over from this width, unless a clique needs more.
+_BESIDE_RELAYS = 24
 # A class must cut the time of a sweep by this factor to be worth its compilation.
 _CLASS_PENALTY = 1.15
-# A helper node takes sets of at most this many variables.
-_HELPED = 16
 
 
 class WidthClass(NamedTuple):
@@ -27,36 +30,62 @@ class WidthClass(NamedTuple):
     block: int
 
 
+class Arranged(NamedTuple):
+    """The tree that a tour walks, its cliques in order, and which of its nodes are relays."""
+
+    nodes: Nodes
+    cliques: Cliques
+    classes: tuple[WidthClass, ...]
+    relay: np.ndarray
+
+
 def pivot_seconds(width: np.ndarray | int) -> np.ndarray:
     """The measured cost of one pivot on a CPU."""
     return np.where(width <= NARROW, 15e-9 + 0.2e-9 * width**2, 0.5e-6 + 0.08e-9 * width**2)
 
 
 def sweep_seconds(tree: Outline) -> float:
-    """The time of one sweep on a CPU, with the loading of the tree. A check takes about as long."""
-    width = np.maximum(1.2 * tree.width, 4)
-    return float((pivot_seconds(width) * (5 * tree.residual + 2 * tree.separator + 5)).sum())
+    """The time of one sweep on a CPU, with the loading of the tree. A check takes a little less."""
+    if tree.width.max() <= NARROW:
+        width = np.maximum(1.2 * tree.width, 4)
+        return float((pivot_seconds(width) * (5 * tree.residual + 2 * tree.separator + 5)).sum())
+    width, residual, share, helped = _relays_expected(tree)
+    relays = 6 * share * exchange_seconds(width, 0.7 * width) + 0.11e-9 * residual * width**2
+    return float(1.8e-6 * tree.residual.sum() + relays.sum() + 40e-9 * helped)
 
 
 def tour_bytes(tree: Outline) -> int:
     """The peak memory of a float64 tour, apart from what grows with the pattern alone."""
-    squares = tree.width.astype(float) ** 2
-    return int(16 * squares.sum() + 48 * squares.max())
+    if tree.width.max() <= NARROW:
+        return int(16 * (tree.width.astype(float) ** 2).sum())
+    width, _, share, helped = _relays_expected(tree)
+    entries = (share * packed_size(width)).sum() + width.max() ** 2 + 3 * helped
+    return int(10 * entries + 1600 * tree.residual.sum())
 
 
-def choose_widths(tree: Outline) -> tuple[int, ...]:
-    """The widths that make a sweep of `tree` cheapest."""
+def _relays_expected(tree: Outline) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The wide nodes' widths and residuals, and the share of a merged relay that each makes up.
+
+    Last comes a measure of the helpers that their small children will need.
+    """
+    width = tree.width.astype(float)
+    wide, above = width > _BESIDE_RELAYS, width[tree.parent] * (tree.parent >= 0)
+    small = (above > _BESIDE_RELAYS) & (2 * tree.separator < above)
+    width, residual = width[wide], tree.residual[wide]
+    helped = float((tree.separator * above)[small].sum())
+    return width, residual, np.minimum(1, 5 * residual / width), helped
+
+
+def choose_widths(tree: Outline, clique: int) -> tuple[int, ...]:
+    """The widths that make a sweep of `tree` cheapest, if its largest clique has this size."""
     widest = int(tree.width.max())
-    top = max(4, round_up(widest, steps=1 if widest <= 16 else 2 if widest <= 128 else 8))
-    ladder = [4, 8, 16, 24, 32, 48, 64, *(128 << k for k in range(8))]
-    ladder = [width for width in ladder if width < top] + [top]
+    if widest > NARROW:
+        return (_BESIDE_RELAYS,) if clique <= _BESIDE_RELAYS else (_BESIDE_RELAYS, NARROW)
+    top = max(4, round_up(widest, steps=1 if widest <= 16 else 2))
+    ladder = [width for width in (4, 8, 16, 24, 32, 48) if width < top]
     cost = _Costs(tree)
     options = (
-        (*lower, top)
-        for count in range(MOST_CLASSES)
-        for lower in combinations(ladder[:-1], count)
-        # Helper nodes need a narrow class to live in.
-        if top <= NARROW or NARROW in lower
+        (*lower, top) for count in range(MOST_CLASSES) for lower in combinations(ladder, count)
     )
     return min(options, key=lambda each: (cost(each) + 3e-5) * _CLASS_PENALTY ** len(each))
 
@@ -89,69 +118,52 @@ class _Costs:
         return self.below[width]
 
 
-def arrange(tree: Nodes, cliques: Cliques) -> tuple[Nodes, Cliques, tuple[WidthClass, ...]]:
-    """Merge nodes to fill their widths, and hang helper nodes under the wide ones.
+def arrange(tree: Nodes, cliques: Cliques) -> Arranged:
+    """Merge nodes to fill their widths, and hang helper nodes under the relays.
 
     Cliques keep an order in which a chordal graph needs one sweep.
     """
-    widths = np.array(choose_widths(tree.outline))
+    sizes = cliques.members.sizes
+    widths = np.array(choose_widths(tree.outline, int(sizes.max())))
+    limit = int(widths[-1])
 
     def wanted(r: np.ndarray, s: np.ndarray, up_r: np.ndarray, up_s: np.ndarray) -> np.ndarray:
-        own = widths[np.searchsorted(widths, r + s)]
-        above = widths[np.minimum(np.searchsorted(widths, up_r + up_s), len(widths) - 1)]
-        gains = (own >= above) | (r <= 2)
-        alike = (own <= NARROW) == (above <= NARROW)
-        return gains & alike & (r + up_r + up_s <= np.maximum(own, above))
+        own = widths[np.searchsorted(widths[:-1], r + s)]
+        above = widths[np.searchsorted(widths[:-1], up_r + up_s)]
+        fits = ((own >= above) | (r <= 2)) & (r + up_r + up_s <= np.maximum(own, above))
+        relays = np.flatnonzero((r + s > limit) & (up_r + up_s > limit))
+        fits[relays] = _better_as_one(r[relays], s[relays], up_r[relays], up_s[relays])
+        return fits
 
     top, outline, group = merge(tree.outline, wanted)
-    nodes, home = _with_helpers(
-        tree.merged(top, outline, group), cliques.members, group[cliques.node]
-    )
+    merged = tree.merged(top, outline, group)
+    nodes, home = with_helpers(merged, cliques.members, group[cliques.node], limit)
+    relay = nodes.outline.width > limit
+    relay[home] = False
     order = np.argsort(home, kind="stable")
     cliques = Cliques(cliques.members.take(order), home[order], cliques.maximal)
-    classes = (WidthClass(w, 1 if w <= NARROW else 32 if w <= 256 else 64) for w in widths.tolist())
-    return nodes, cliques, tuple(classes)
+    classes = [WidthClass(width, 1) for width in widths.tolist()]
+    classes += [WidthClass(w, 32 if w <= 256 else 64) for w in _clique_widths(sizes[sizes > limit])]
+    return Arranged(nodes, cliques, tuple(classes), relay)
 
 
-def _with_helpers(nodes: Nodes, cliques: Ragged, home: np.ndarray) -> tuple[Nodes, np.ndarray]:
-    """Move the small cliques and children of wide nodes to helpers, in groups.
+def _better_as_one(r: np.ndarray, s: np.ndarray, up_r: np.ndarray, up_s: np.ndarray) -> np.ndarray:
+    """Whether a relay and its parent cost less merged, supposing that each has two children."""
+    own, above = r + s, up_r + up_s
 
-    A helper has no residual. Its separator is the union of its group, so that all of the group's
-    adjustments reach the wide node as one matrix product.
-    """
-    count = len(nodes.parent)
-    sets = Ragged.concatenate([cliques, nodes.separators])
-    host = np.concatenate([home, nodes.parent])
-    wide = nodes.outline.width > NARROW
-    moved = np.flatnonzero((host >= 0) & wide[host] & (sets.sizes <= _HELPED))
-    if not len(moved):
-        return nodes, home
-    moved = moved[np.argsort(host[moved], kind="stable")]
-    first = _packed(host[moved], sets.sizes[moved])
-    helper, added = np.cumsum(first) - 1, int(first.sum())
-    helped = sets.take(moved)
-    unions = Ragged.from_sets(helper[helped.rows], helped.values, added)
+    def others(own_width: np.ndarray, width_above: np.ndarray) -> np.ndarray:
+        below = 2 * exchange_seconds(own_width, 0.65 * own)
+        beside = exchange_seconds(width_above, 0.65 * above)
+        return below + beside + 2 * exchange_seconds(width_above, up_s)
 
-    helper_parent = host[moved][first]
-    host[moved] = count + helper
-    parent = np.concatenate([host[len(home) :], helper_parent])
-    number = preorder(parent)
-    order = np.argsort(number)
-    residuals = Ragged.concatenate([nodes.residuals, Ragged.from_sizes(np.zeros(added), [])])
-    separators = Ragged.concatenate([nodes.separators, unions])
-    parent = np.where(parent < 0, -1, number[parent])[order]
-    return Nodes(parent, residuals.take(order), separators.take(order)), number[host[: len(home)]]
+    between = 2 * exchange_seconds(own, s) + exchange_seconds(above, s)
+    return others(above + r, above + r) < others(own, above) + between
 
 
-def _packed(host: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Flag the first set of each group, where a group has one host and fits a narrow node."""
-    ends = np.cumsum(sizes)
-    following = np.searchsorted(ends, ends - sizes + NARROW, side="right")
-    first = np.append(run_starts(host), True)
-    limits = np.flatnonzero(first)
-    at, limit = limits[:-1], limits[1:]
-    while len(at):
-        more = following[at] < limit
-        at, limit = following[at][more], limit[more]
-        first[at] = True
-    return first[:-1]
+def _clique_widths(sizes: np.ndarray) -> list[int]:
+    """Widths for the cliques that are too large for a narrow node."""
+    if not len(sizes):
+        return []
+    largest = int(sizes.max())
+    top = round_up(largest, steps=2 if largest <= 128 else 8)
+    return sorted({min(top, 1 << (size - 1).bit_length()) for size in np.unique(sizes).tolist()})
