@@ -6,9 +6,12 @@ import sys
 import numpy as np
 import pytest
 from gaussian_cases import NAMES, covariance, dense_fit, frame, mask, ring, rows
+from missing_cases import assert_is_stationary, log_likelihood, survey
+from sklearn.base import clone
 from sklearn.covariance import EmpiricalCovariance, GraphicalLasso
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxggm
@@ -66,3 +69,20 @@ def test_without_scikit_learn_the_error_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, jaxggm.sklearn.__name__)
     with pytest.raises(ImportError, match=r'pip install "\.\[sklearn\]"'):
         importlib.import_module("jaxggm.sklearn")
+
+
+def test_missing_values_are_refused_unless_a_treatment_is_chosen():
+    data = survey()
+    with pytest.raises(ValueError, match="NaN"):
+        GraphicalCovariance(ring(5)).fit(data)
+    model = GraphicalCovariance(ring(5), missing="ml").fit(data)
+    assert_is_stationary(model.result_, data)
+    assert get_tags(model).input_tags.allow_nan
+    value = log_likelihood(data, model.location_, model.covariance_)
+    assert model.score(data) == pytest.approx(value / len(data))
+
+
+def test_an_estimator_stored_without_missing_can_be_cloned():
+    model = GraphicalCovariance()
+    del model.missing
+    assert clone(model).missing == "raise"

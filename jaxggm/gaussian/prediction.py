@@ -10,6 +10,7 @@ import numpy as np
 from jaxggm import memory
 from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.sampling import sample
+from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
 from jaxggm.gaussian.missing.expectation import Rows, Sample
 from jaxggm.graph.model import Graph
@@ -31,14 +32,16 @@ def score(fit: Fitted, data: Any, missing: str = "drop") -> float:
     check_choice("missing", missing, SCORE_MISSING)
     table = as_table(data)
     positions = _columns(fit, table)
+    x = _values(fit, table, positions)
     if missing == "ml":
-        x = _values(fit, table, positions)
         x = x[~np.isnan(x).all(axis=1)]
         if len(x) == 0:
             raise InputError("data has no observed value of the fit's variables")
         rows, k, log_det = _standardised(fit, x)
         sample = Sample(rows, None)
         return sample.expect(np.zeros(len(positions)), k, log_det).log_likelihood - sample.log_scale
+    if missing == "drop" and len(x) and np.isnan(x).any(axis=1).all():
+        raise InputError('every row has a missing value; score what they have with missing="ml"')
     nodes = None if _by_position(fit, table) else Graph(fit.nodes, fit.graph.edges[:0])
     new = observations(table, nodes, missing=missing, choices=SCORE_MISSING)
     rank, (i, j) = np.argsort(np.argsort(positions)), entries(fit.graph)
@@ -110,7 +113,7 @@ def draw(fit: Fitted, count: int, seed: int) -> Any:
     count = whole_number("count", count, least=0)
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
     memory.require(3 * 8 * count * fit.graph.p, f"a sample of {count:,} rows")
-    with jax.enable_x64():
+    with placed():
         rows = np.asarray(sample(jax.random.key(seed), fit.plan, fit.k, (count,)))
     rows = rows + fit.data.mean
     if isinstance(fit.nodes, range):

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxggm.arrays.solve import solve
+from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
 from jaxggm.gaussian.missing import changes, information
 from jaxggm.gaussian.missing.estimation import start_from
@@ -141,7 +142,7 @@ def _one_by_one(fit: Fitted, slopes: Slopes) -> np.ndarray:
     units, gaps = _units(fit), fit.data.gaps
     tol, largest = max(fit.estimate.tol, fit.estimate.residual), np.abs(slopes.values).max(axis=1)
     variances = []
-    with jax.enable_x64(), progress(len(largest), "edges") as bar:
+    with placed(), progress(len(largest), "edges") as bar:
         for places, values in zip(slopes.places, slopes.values / largest[:, None], strict=True):
             if gaps is None:
                 change = np.zeros(len(units))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxggm.arrays.conditioning import condition
 from jaxggm.arrays.factored import Factored
 from jaxggm.arrays.plan import Plan
+from jaxggm.arrays.workers import placed
 from jaxggm.gaussian.missing.holes import is_dense
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
@@ -43,7 +44,7 @@ class Algebra:
         from scipy.linalg.lapack import dpotrf, dpotri
 
         if not self._dense:
-            with jax.enable_x64():
+            with placed():
                 log_det, sigma = jax.device_get(_marginals(self._plan, self._widened(k)))
             return float(log_det), sigma[self._places]
         factor, failed = dpotrf(self.matrix(k))
@@ -53,7 +54,7 @@ class Algebra:
 
     def conditioned(self, k: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """For one centred row with NaN: its mean, its covariance, and its log density."""
-        with jax.enable_x64():
+        with placed():
             mean, sigma, density = jax.device_get(_conditioned(self._plan, self._widened(k), z))
         return mean, sigma[self._places], density
 

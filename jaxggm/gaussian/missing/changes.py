@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.subgraphs import solve_subgraphs
+from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing import checks, em
@@ -56,7 +56,7 @@ def _within(larger: Graph, plan: Plan, graph: Graph, keep: np.ndarray) -> em.Max
     def maximiser(s: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
         wide = np.zeros((2, larger.p + larger.m))
         wide[:, places] = s, start
-        with jax.enable_x64():
+        with placed():
             solution = solve_subgraphs(plan, wide[0], keep[None], tol=tol, init=wide[1])
         return np.asarray(solution.precision)[0, places]
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from jaxggm.errors import InputError, NoMLEError
+from jaxggm.errors import InputError
 from jaxggm.gaussian import existence
 from jaxggm.gaussian.missing.expectation import Rows
 from jaxggm.gaussian.missing.holes import seen_together
+from jaxggm.graph.cliques import find_cliques
+from jaxggm.graph.junction import junction_tree
 from jaxggm.graph.model import Graph
 from jaxggm.report.messages import listed
 
@@ -78,25 +80,25 @@ def runaway(graph: Graph, k: np.ndarray) -> np.ndarray:
     return np.union1d([v], graph.edges[strong])
 
 
-def check_relation(rows: Rows, members: np.ndarray) -> None:
-    """Refuse a clique whose values, in the rows that have them all, lie in a plane.
+def unbounded(rows: Rows, k: np.ndarray) -> str | None:
+    """Why the likelihood has no bound, if a clique near the largest entry of `k` shows that.
 
-    A covariance that shrinks towards that plane raises the likelihood without bound.
+    Where a clique's values lie in a plane in the rows that have them all, a covariance that shrinks
+    towards that plane raises the likelihood for ever.
     """
-    graph = rows.graph
-    if (graph.positions(members[:, None], members) < 0).any():
-        return
-    z = np.concatenate([rows.complete[:, members], rows.incomplete[:, members]])
-    z = z[~np.isnan(z).any(axis=1)]
-    if len(z) == 0 or len(members) < 2:
-        return
-    if len(z) <= len(members):
-        cause = f"only {len(z)} row{'s have' if len(z) > 1 else ' has'} all {len(members)} of them"
-    elif np.linalg.eigvalsh(np.cov(z, rowvar=False))[0] <= len(members) * existence.SINGULAR:
-        cause = f"in the {len(z):,} rows that have them all, one is a linear function of the rest"
-    else:
-        return
-    raise NoMLEError(
-        f"no estimate exists: {listed(graph.nodes, members)} are joined in the graph, and {cause}. "
-        f"Remove one of these variables or an edge between them, or use a ridge (try ridge=0.01)"
-    )
+    graph, z = rows.graph, np.concatenate([rows.complete, rows.incomplete])
+    cliques = find_cliques(graph, junction_tree(graph)).members
+    near = np.unique(cliques.rows[cliques.values == k[: graph.p].argmax()])
+    for members in [runaway(graph, k), *cliques.take(near)]:
+        values = z[:, members][~np.isnan(z[:, members]).any(axis=1)]
+        count, size = values.shape
+        if count == 0 or size < 2 or (graph.positions(members[:, None], members) < 0).any():
+            continue
+        joined = f"{listed(graph.nodes, members)} are joined in the graph, and"
+        if count <= size:
+            return (
+                f"{joined} only {count} row{'s have' if count > 1 else ' has'} all {size} of them"
+            )
+        if np.linalg.eigvalsh(np.cov(values, rowvar=False))[0] <= size * existence.SINGULAR:
+            return f"{joined} one is a linear function of the rest in the rows that have them all"
+    return None

@@ -9,11 +9,11 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxggm.arrays.eager import run
 from jaxggm.arrays.plan import Plan
+from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
 from jaxggm.gaussian.missing.expectation import Sample
 from jaxggm.graph.model import Graph
@@ -77,7 +77,7 @@ class Engine:
         self.plan, self.method = plan, plan.method
 
     def __call__(self, s: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
-        with jax.enable_x64():
+        with placed():
             solution, self.method = run(self.plan, s, tol=tol, max_iter=None, init=start)
         return solution.precision
 

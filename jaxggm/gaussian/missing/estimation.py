@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxggm.arrays.plan import Plan
 from jaxggm.engine.solution import Status
-from jaxggm.errors import ConvergenceWarning
+from jaxggm.errors import ConvergenceWarning, NoMLEError
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing import checks, em
@@ -118,24 +118,25 @@ def _statistics(
 
 def _explain(rows: Rows, outcome: em.Outcome, tol: float, ridge: float) -> None:
     """Raise if the estimate is shown not to exist, and otherwise warn that it was not reached."""
-    point, members = outcome.point, checks.runaway(rows.graph, outcome.point.k)
-    singular = outcome.status == Status.NO_MLE or point.residual <= tol
-    if outcome.status == Status.NO_MLE and not ridge:
-        checks.check_relation(rows, members)
-    if singular:
-        advice = (
-            f"The covariance of {listed(rows.graph.nodes, members)} is nearly singular, so there "
-            f"may be no estimate. Remove edges among them, or use a {'larger ' * bool(ridge)}ridge."
-        )
-    elif outcome.status == Status.MAX_ITER:
-        advice = (
-            "Raise max_iter. If that does not help, some edges may be seen in too few rows: "
-            "remove them, or use a ridge."
-        )
+    point, iterations, status = outcome
+    cause = None if ridge else checks.unbounded(rows, point.k)
+    cure = "Remove one of these variables or an edge between them, or use a " + (
+        "larger ridge" if ridge else "ridge (try ridge=0.01)"
+    )
+    if cause and status != Status.MAX_ITER:
+        raise NoMLEError(f"no estimate exists: {cause}. {cure}")
+    if cause:
+        # An unbounded likelihood often has a local maximum too, which more iterations would find.
+        advice = f"Raise max_iter, though there may be no maximum: {cause}. {cure}"
+    elif status == Status.NO_MLE:
+        members = listed(rows.graph.nodes, checks.runaway(rows.graph, point.k))
+        advice = f"There may be none, as the covariance of {members} is nearly singular. {cure}"
+    elif status == Status.MAX_ITER:
+        advice = "Raise max_iter; or if some edges are seen in few rows, remove them or use a ridge"
     else:
-        advice = "Rounding error keeps it there. Use a larger tol, or a ridge."
+        advice = "Rounding error keeps it there. Use a larger tol, or a ridge"
     warn(
-        f"EM stopped short of a maximum after {outcome.iterations} iterations, with a residual of "
+        f"EM stopped short of a maximum after {iterations} iterations, with a residual of "
         f"{point.residual:.2g} (tol={tol:g}). {advice}",
         ConvergenceWarning,
     )

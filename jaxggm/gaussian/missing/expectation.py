@@ -96,7 +96,7 @@ class Rows:
             covariance += np.bincount(
                 clusters.places.ravel(), (inverses * totals[:, None, None]).ravel(), len(k) + 1
             )
-            log_dets = np.linalg.slogdet(blocks)[1]
+            log_dets = 2 * np.log(np.einsum("uaa->ua", np.linalg.cholesky(blocks))).sum(axis=1)
             log_density += totals @ (log_dets - blocks.shape[1] * LOG_2PI) / 2
             if each is not None:
                 each[cells] = np.einsum("caa->ca", own)

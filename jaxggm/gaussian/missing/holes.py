@@ -15,7 +15,7 @@ from jaxggm.graph.ragged import Ragged, run_starts
 from jaxggm.inputs.observations import CHUNK_CELLS
 
 # A level pass takes about as long as inverting blocks with this many entries.
-PASS_ENTRIES, PASS_ENTRIES_PER_PARAMETER = 10_000, 4
+PASS_ENTRIES, PASS_ENTRIES_PER_PARAMETER = 40_000, 4
 
 
 class Clusters(NamedTuple):

@@ -1,0 +1,173 @@
+"""The speed of `missing="ml"`, and the size of its tests and the coverage of its intervals.
+
+`python -m bench.missing calibration [RUNS]` prints the table of docs/missing.md. The other trials
+print one JSON object, and are meant for a new process.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bench.pages import Row, markdown
+from bench.trials import TOL, best, peak_bytes
+
+FIELD, FIELD_SHARE = "field-100-1.5", 0.1
+
+
+def survey(path: str) -> dict:
+    """The columns of a file as a path, with the deviance, once compiled."""
+    import jaxggm
+
+    x = np.genfromtxt(path, delimiter=",", skip_header=1)
+    edges = np.c_[np.arange(x.shape[1] - 1), np.arange(1, x.shape[1])]
+
+    def deviance() -> float | None:
+        return jaxggm.fit(x, edges, missing="ml", tol=TOL).deviance
+
+    return {"deviance": deviance(), "warm": best(deviance)}
+
+
+def field(path: str, share: str) -> dict:
+    """A first fit of a saved workload with holes, checked by SuperLU."""
+    with np.load(path) as saved:
+        edges, x = saved["edges"], saved["x"]
+    x[np.random.default_rng(1).random(x.shape) < float(share)] = np.nan
+    import jaxggm
+
+    fit = jaxggm.fit(x, edges, missing="ml", tol=TOL)
+    result = {"finished": time.time(), "peak": peak_bytes(), "iterations": fit.iterations}
+    if not (error := _residual(fit, x)) <= 2 * TOL:
+        raise RuntimeError(f"the likelihood equations are off by {error:.1e}")
+    return result
+
+
+def _residual(fit: Any, x: np.ndarray, count: int = 40) -> float:
+    """The error in the likelihood equations of some variables and their edges."""
+    from scipy.sparse.linalg import splu
+
+    k, p = fit.precision.tocsc(), x.shape[1]
+    some = np.random.default_rng(0).choice(p, count, replace=False)
+    units = (np.arange(p)[:, None] == some).astype(float)
+    products, shift = np.zeros((p, count)), np.zeros(p)
+    for row in x - fit.mean:
+        holes, z = np.isnan(row), np.nan_to_num(row)
+        block = splu(k[holes][:, holes].tocsc())
+        z[holes] = -block.solve((k @ z)[holes])
+        products += np.outer(z, z[some])
+        products[holes] += block.solve(units[holes])
+        shift += z
+    sd = np.nanstd(x, axis=0)
+    errors = (products / len(x) - splu(k).solve(units)) / np.outer(sd, sd[some])
+    return max(np.abs(errors[k[:, some].toarray() != 0]).max(), np.abs(shift / sd).max() / len(x))
+
+
+def _trial(python: str, *trial: str) -> dict:
+    started, environment = time.time(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command, root = [python, "-m", "bench.missing", *trial], Path(__file__).parents[1]
+    result = json.loads(subprocess.check_output(command, cwd=root, env=environment))
+    return result | {"elapsed": result.get("finished", time.time()) - started}
+
+
+def _lavaan(path: Path) -> dict | None:
+    loads = ["Rscript", "-e", "library(lavaan)"]
+    if not shutil.which("Rscript") or subprocess.run(loads, capture_output=True).returncode:
+        return None
+    return json.loads(subprocess.check_output(["Rscript", Path(__file__).with_suffix(".R"), path]))
+
+
+def section(bench: Any) -> list[Row]:
+    """A survey beside lavaan, and a field."""
+    from bench import workloads
+    from bench.sections import GIB, figures
+
+    rows: list[Row] = []
+    if path := next(workloads.DATA.glob("bfi.csv*"), None):
+        ours, peer = [_trial(each, "survey", str(path)) for each in bench.pythons], _lavaan(path)
+        if peer and any(abs(each["deviance"] - peer["deviance"]) > 1e-3 for each in ours):
+            raise RuntimeError(f"the deviances differ: {ours} against {peer}")
+        rows.append(
+            {
+                "Problem": "bfi as a path: 2800 rows, 508 gaps, with the deviance, warm",
+                "Seconds": figures(each["warm"] for each in ours),
+                "Memory (GiB)": None,
+                "lavaan (s)": peer and float(peer["seconds"]),
+                "Times faster": peer and figures(peer["seconds"] / each["warm"] for each in ours),
+                "Goal": "50 times",
+            }
+        )
+    ours = [_trial(each, "field", bench.saved(FIELD), str(FIELD_SHARE)) for each in bench.pythons]
+    rows.append(
+        {
+            "Problem": f"{FIELD}: 100 rows, {FIELD_SHARE:.0%} of the cells missing, first",
+            "Seconds": figures(each["elapsed"] for each in ours),
+            "Memory (GiB)": figures(each["peak"] / GIB for each in ours),
+            "lavaan (s)": None,
+            "Times faster": None,
+            "Goal": "90 s",
+        }
+    )
+    return rows
+
+
+def _with_holes(x: np.ndarray, selective: bool, rng: np.random.Generator) -> np.ndarray:
+    """30% of the cells go: any alike, or mostly where the first variable, always seen, is high."""
+    chance = np.full(x.shape, 0.3)
+    if selective:
+        p = x.shape[1]
+        chance *= np.where(x[:, :1] > 0, 1.7, 0.3) * p / (p - 1)
+        chance[:, 0] = 0
+    return np.where(rng.random(x.shape) < chance, np.nan, x)
+
+
+def _rates(missing: str, selective: bool, runs: int, n: int = 600) -> dict[str, float]:
+    """For a true ring of eight: rejections at the 5% level, and the coverage of 95% intervals."""
+    import jaxggm
+    from bench.calibration import CHORDS
+    from bench.coverage import RING, TRUTH, ring_rows
+
+    rng, found = np.random.default_rng(0), []
+    for _ in range(runs):
+        x = _with_holes(ring_rows(n, None, rng), selective, rng)
+        true, larger = (
+            jaxggm.fit(x, graph, missing=missing, tol=TOL) for graph in (RING, RING + CHORDS)
+        )
+        table, chord = true.edge_table(level=0.95), CHORDS[1:2]
+        p_values = {
+            "`p_value` of the deviance, 20 df": true.p_value,
+            "`compare`, three absent edges": true.compare(larger).p_value,
+            "`test_edges()` of an absent edge": larger.test_edges(edges=chord).p_value[0],
+            "`z` of an absent edge": larger.edge_table(True, edges=chord).p_value[0],
+        }
+        covered = np.mean((table.lower <= TRUTH) & (table.upper >= TRUTH))
+        found.append({k: v < 0.05 for k, v in p_values.items()} | {"Coverage": covered})
+    return {name: float(np.mean([run[name] for run in found])) for name in found[0]}
+
+
+def calibration(runs: str = "1000") -> str:
+    """How often a true hypothesis is rejected, and how often an interval covers."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", '.*missing="ml"')
+        columns = {
+            '`"ml"`, random gaps': _rates("ml", False, int(runs)),
+            '`"ml"`, selective gaps': _rates("ml", True, int(runs)),
+            '`"pairwise"`, random gaps': _rates("pairwise", False, int(runs)),
+        }
+    return markdown(
+        [
+            {"Figure": name} | {title: f"{rates[name]:.1%}" for title, rates in columns.items()}
+            for name in next(iter(columns.values()))
+        ]
+    )
+
+
+if __name__ == "__main__":
+    outcome = globals()[sys.argv[1]](*sys.argv[2:])
+    print(outcome if isinstance(outcome, str) else json.dumps(outcome))
