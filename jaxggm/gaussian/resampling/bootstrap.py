@@ -96,7 +96,12 @@ def bootstrap(
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
     _check_reselect(reselect, given, kind, options)
     rows = observations(
-        data, required(graph), weights=frequencies, missing=missing, choices=MISSING
+        data,
+        required(graph),
+        weights=frequencies,
+        missing=missing,
+        choices=MISSING,
+        weights_name="frequencies",
     )
     dropped = _dropped(kind, drop, rows.n)
     if weights is not None:

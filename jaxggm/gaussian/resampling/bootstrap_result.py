@@ -105,8 +105,8 @@ class Bootstrap:
 
         They are percentile intervals over the resamples that have a fit. Subsets of the rows vary
         by another amount than new samples do, so case-drop percentiles are rescaled, and the
-        jackknife gives a normal interval, both on Fisher's `atanh` scale. With `reselect=True` there
-        is also `inclusion`, the share of those resamples that chose the edge.
+        jackknife gives a normal interval, both on Fisher's `atanh` scale. With `reselect=True`
+        there is also `inclusion`, the share of those resamples that chose the edge.
         """
         import pandas as pd
 

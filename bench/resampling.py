@@ -1,0 +1,129 @@
+"""What a resample costs, and how often the test of groups rejects a true null hypothesis.
+
+`python -m bench.resampling TRIAL ARGUMENT...` prints one measurement as JSON.
+"""
+
+import json
+import subprocess
+import sys
+import timeit
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxggm
+from bench import baselines, workloads
+from bench.coverage import RING, ring_rows
+from bench.pages import Row
+from bench.sections import Bench, figures, present
+from bench.trials import TOL, best
+
+WIDE = ("prostate-20x25", "sst-1.5", "stocks-1500")
+LEVEL = 0.05
+# The sizes of the groups, and the degrees of freedom of t rows.
+NULLS = (((150, 150), None), ((20, 100), None), ((150, 150), 5), ((30, 60, 120), 5))
+
+
+def _checked(w: Any) -> None:
+    """Raise unless resamples with known weights solve the likelihood equations of their rows."""
+    n = len(w.x)
+    counts = np.random.default_rng(0).multinomial(n, np.full(n, 1 / n), 2)
+    boot = jaxggm.bootstrap(w.x, w.edges, weights=counts, tol=TOL)
+    i, j = (np.append(np.arange(w.p), ends) for ends in boot.edges.T)
+    for each, values in zip(counts, boot.precision, strict=True):
+        k, s = np.zeros((w.p, w.p)), np.cov(w.x.T, fweights=each, bias=True)
+        k[i, j] = k[j, i] = values
+        if not (np.abs(np.linalg.inv(k) - s)[i, j] <= 1.1 * TOL * np.sqrt(s[i, i] * s[j, j])).all():
+            raise RuntimeError("a resample does not solve its likelihood equations")
+
+
+def _resampling(w: Any, count: int) -> Callable[[], None]:
+    def call() -> None:
+        if not jaxggm.bootstrap(w.x, w.edges, count, tol=TOL).converged.all():
+            raise RuntimeError("a resample has no fit")
+
+    _checked(w)
+    return call
+
+
+def among_many(name: str, resamples: str = "500") -> dict:
+    """The seconds of one resample among many, and of a warm `solve` of the whole data."""
+    import jax
+
+    w, count = workloads.load(name), int(resamples)
+    call = _resampling(w, count)
+    with jax.enable_x64():
+        plan = jaxggm.compile_graph(w.edges, w.p)
+        s = np.asarray(jaxggm.moments(plan, w.x))
+        single = best(lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL)))
+    return {"resample": timeit.timeit(call, number=1) / count, "single": single}
+
+
+def against_a_loop(name: str) -> dict:
+    """The seconds of one resample among 1000, and of one in a loop over the baseline."""
+    w, rng = workloads.load(name), np.random.default_rng(0)
+
+    def loop(method: Callable[..., Any]) -> float:
+        def once() -> None:
+            method(np.corrcoef(w.x[rng.integers(len(w.x), size=len(w.x))].T), w.edges)
+
+        return timeit.timeit(once, number=100) / 100
+
+    baseline = min(map(loop, (baselines.covariance_ips, baselines.node_regression)))
+    return {"resample": best(_resampling(w, 1000)) / 1000, "baseline": baseline}
+
+
+def rejections(sizes: tuple[int, ...], freedom: int | None, runs: int = 1000) -> dict[str, float]:
+    """The share of data sets, with one covariance and different means, that each test rejects."""
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    p_values = []
+    for run in range(runs):
+        x = ring_rows(len(group), freedom, rng) + group[:, None]
+        test = jaxggm.compare_groups(x, group, RING, permutations=19, seed=run)
+        edges = test.edge_table()["adjusted_p_value"].min()
+        p_values.append((test.p_value, test.permutation_p_value, edges))
+    shares = (np.array(p_values) <= LEVEL).mean(axis=0).tolist()
+    return dict(zip(("`p_value`", "`permutation_p_value`", "Any edge"), shares, strict=True))
+
+
+def _each(bench: Bench, *trial: str) -> list[dict]:
+    commands = ([python, "-m", "bench.resampling", *trial] for python in bench.pythons)
+    root = Path(__file__).parents[1]
+    return [json.loads(subprocess.check_output(command, cwd=root)) for command in commands]
+
+
+def section(bench: Bench) -> list[Row]:
+    """The time of a resample, beside a single fit or a loop."""
+    rows = []
+
+    def add(name: str, results: list[dict], beside: str, goal: str) -> None:
+        times = figures(1e3 * each["resample"] for each in results)
+        rows.append({"Workload": name, "A resample (ms)": times, "That is": beside, "Goal": goal})
+
+    for name in present(["bfi-80"]):
+        results = _each(bench, "against_a_loop", name)
+        ratios = figures((each["baseline"] / each["resample"] for each in results), least=60)
+        add(name, results, f"{ratios} times as fast as a loop over the baseline", "at least 60")
+    for name in present(WIDE):
+        results = _each(bench, "among_many", name)
+        ratios = figures((each["resample"] / each["single"] for each in results), most=0.4)
+        add(name, results, f"{ratios} of a warm single fit", "at most 0.4")
+    return rows
+
+
+def sizes() -> list[Row]:
+    """How often each test of `compare_groups` rejects a true null hypothesis at the 5% level."""
+    return [
+        {
+            "Groups": ", ".join(map(str, groups)),
+            "Rows": "Gaussian" if freedom is None else f"t, {freedom} degrees of freedom",
+            **{test: f"{share:.1%}" for test, share in rejections(groups, freedom).items()},
+        }
+        for groups, freedom in NULLS
+    ]
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
