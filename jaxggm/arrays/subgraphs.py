@@ -1,6 +1,7 @@
 """Fits of many subgraphs of one plan's graph, all by one program."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,46 +9,62 @@ import numpy as np
 from jax import lax
 
 from jaxggm.arrays.plan import Plan, compiled
-from jaxggm.arrays.stages import impatient, remainder, request_for, unfinished
-from jaxggm.arrays.vectors import as_vector, pad
+from jaxggm.arrays.spreading import spread
+from jaxggm.arrays.stages import impatient, remainder, unfinished
+from jaxggm.arrays.vectors import pad
 from jaxggm.engine.iteration import Program, Request, whole
 from jaxggm.engine.solution import Solution
-from jaxggm.kernels.compiling import quickly_compiled
+from jaxggm.kernels.compiling import on_accelerator
 from jaxggm.methods.registry import METHODS
 from jaxggm.schedule.neighbours import Neighbours, neighbours_of
 
 
-def solve_subgraphs(plan: Plan, s: Any, keep: np.ndarray, *, tol: float, init: Any) -> Solution:
-    """Fit the subgraph of each row of the `(batch, m)` mask `keep`, as NumPy arrays.
+def solve_subgraphs(
+    plan: Plan, s: np.ndarray, keep: np.ndarray, *, tol: float, init: np.ndarray, each: int = 1
+) -> Solution:
+    """Fit the subgraph of each row of the `(batch, m)` mask `keep`, in float64 NumPy arrays.
 
-    The precisions are pattern vectors of `plan`, exactly zero on the edges left out. A dense plan
-    takes each subgraph as data. Any other runs Newton's method on its own tree.
+    `s` and `init` are shared or have a row for each. The precisions are pattern vectors of `plan`,
+    exactly zero on the edges left out. A dense plan takes each subgraph as data. Any other runs
+    Newton's method on its own tree. A device gets `each` fits in a call, and an accelerator runs
+    them side by side.
     """
-    request = request_for(plan, as_vector(plan, s, "s"), tol, None, init)
-    kinds = np.concatenate([np.ones((len(keep), plan.p), np.int32), 2 * keep.astype(np.int32)], 1)
-    weights, table = pad(plan, kinds), compiled(plan).program.schedule
-
-    def newton(request: Request, weights: np.ndarray) -> Solution:
-        return jax.device_get(_each(compiled(plan).newton, request, weights, None))
-
-    if isinstance(table, Neighbours):
-        tables = neighbours_of(compiled(plan).graph, len(table.degrees), keep)
+    record, count = compiled(plan), len(keep)
+    table, fits = record.program.schedule, _side_by_side if on_accelerator() else _in_turn
+    dense = isinstance(table, Neighbours)
+    request = Request(
+        *(pad(plan, np.broadcast_to(vector, (count, plan.p + plan.m))) for vector in (s, init)),
+        np.full(count, tol, np.float64),
+        np.full(count, METHODS["dense" if dense else "newton"].max_iter, np.int32),
+    )
+    kinds = np.concatenate([np.ones((count, plan.p), np.int32), 2 * keep.astype(np.int32)], 1)
+    weights = pad(plan, kinds)
+    if dense:
+        tables = neighbours_of(record.graph, len(table.degrees), keep)
         first = impatient(request, METHODS["dense"].patience or 0, np)
-        solution = jax.tree.map(np.array, _each(compiled(plan).program, first, weights, tables))
-        for member in np.flatnonzero(unfinished(request, solution)):
-            rest = remainder(request, Solution._make(field[member] for field in solution), np)
-            for field, value in zip(solution, newton(rest, weights[member, None]), strict=True):
-                field[member] = value[0]
+        solution = spread(fits, record.program, (first, weights, tables), each)
+        if (left := np.flatnonzero(unfinished(request, solution))).size:
+            request, ended = jax.tree.map(lambda field: field[left], (request, solution))
+            rest = (remainder(request, ended, np), weights[left], None)
+            second = spread(fits, record.newton, rest, each if on_accelerator() else 1)
+            second = second._replace(iterations=ended.iterations + second.iterations)
+            for field, values in zip(solution, second, strict=True):
+                field[left] = values
     else:
-        solution = newton(request._replace(max_iter=np.int32(METHODS["newton"].max_iter)), weights)
+        solution = spread(fits, record.newton, (request, weights, None), each)
     return solution._replace(precision=solution.precision[:, : plan.p + plan.m])
 
 
-@quickly_compiled
-def _each(program: Program, request: Request, weights: Any, schedules: Any) -> Solution:
-    def fit(member: tuple[Any, Any]) -> Solution:
-        pattern = program.pattern._replace(weights=member[0])
-        schedule = program.schedule if member[1] is None else member[1]
-        return whole(replace(program, pattern=pattern, schedule=schedule), request)
+def _one(program: Program, member: tuple[Request, Any, Any]) -> Solution:
+    request, weights, table = member
+    pattern = program.pattern._replace(weights=weights)
+    schedule = program.schedule if table is None else table
+    return whole(replace(program, pattern=pattern, schedule=schedule), request)
 
-    return lax.map(fit, (weights, schedules))
+
+def _in_turn(program: Program, members: Any) -> Solution:
+    return lax.map(partial(_one, program), members)
+
+
+def _side_by_side(program: Program, members: Any) -> Solution:
+    return jax.vmap(partial(_one, program))(members)

@@ -27,11 +27,11 @@ class Lasso(NamedTuple):
     count: Array
 
 
-def shrunk(lasso: Lasso, beta: Array, tol: Array, exact: bool) -> tuple[Array, Array]:
+def shrunk(lasso: Lasso, beta: Array, tol: Array, room: int) -> tuple[Array, Array]:
     """Improve `beta` until no coefficient moves by more than `tol`. Also returns `Sigma beta`.
 
-    Coordinate descent is quick unless the regressors are nearly collinear. With `exact`, it only
-    proposes the signs, and the coefficients come from a linear solve.
+    Coordinate descent is quick unless the regressors are nearly collinear. With `room` above zero,
+    it only proposes the signs, and fewer coefficients than that come from a linear solve.
     """
 
     def improve(state: Any) -> Any:
@@ -43,8 +43,8 @@ def shrunk(lasso: Lasso, beta: Array, tol: Array, exact: bool) -> tuple[Array, A
             jnp.where(going[None], refitted, fitted),
         )
         going = (jnp.abs(better - last).max(axis=0) > tol) & going
-        if exact:
-            beta = _solve_with_signs(lasso, beta)
+        if room:
+            beta = _solve_with_signs(lasso, beta, room)
             fitted = _product(lasso, beta)
             going = (jnp.abs(lasso.covariances - fitted) - lasso.penalties).max() > tol
         return lists + np.int32(1), beta, fitted, going
@@ -99,20 +99,19 @@ def _descend(lasso: Lasso, free: Array, beta: Array, fitted: Array) -> tuple[Arr
     return loop(0, _PASSES, one_pass, (beta, fitted, beta))
 
 
-def _solve_with_signs(lasso: Lasso, beta: Array) -> Array:
+def _solve_with_signs(lasso: Lasso, beta: Array, room: int) -> Array:
     """Head for the least with the signs of `beta`; drop the first to reach zero, and go again."""
-    side = len(beta)
 
     def head(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         beta, rows, _ = state
         near, degree = _listed(beta != 0, lasso.count)
         shifted = lasso.covariances - jnp.where(beta != 0, lasso.penalties * jnp.sign(beta), 0)
-        packed, rows = regress(lasso.sigma, near, degree, take(shifted, near), rows)
+        packed, rows = regress(lasso.sigma, near[:room], degree, take(shifted, near[:room]), rows)
         goal = loop(0, degree, lambda t, b: write(b, read(packed, t), read(near, t)), 0 * beta)
         reach = jnp.where(goal * beta < 0, beta / (beta - goal), 1)
         length = reach.min()
         moved = jnp.where((reach == length) & (length < 1), 0, beta + length * (goal - beta))
         return moved, rows, length < 1
 
-    start = (beta, jnp.zeros((side, side), beta.dtype), np.True_)
+    start = (beta, jnp.zeros((room, room), beta.dtype), _listed(beta != 0, lasso.count)[1] < room)
     return lax.while_loop(lambda state: state[2], head, start)[0]

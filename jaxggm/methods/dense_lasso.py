@@ -1,7 +1,8 @@
 """The graphical lasso on a whole matrix (Friedman, Hastie and Tibshirani 2008).
 
 This is the dense method with a lasso in place of each regression. Everything is on the scale of
-correlations and padded with the identity. The functions work under `vmap` unless `exact`.
+correlations and padded with the identity. `room` is that of `kernels.shrinkage.shrunk`; where it
+is zero, the functions work under `vmap`.
 """
 
 from functools import partial
@@ -25,6 +26,8 @@ from jaxggm.methods.pace import Pace, after_check, after_sweep, first_pace
 _INNER_SHARE = 0.01
 # Checks in a row without a new lowest residual that count as having met rounding error.
 _PATIENCE = 6
+# A fit with a larger residual is of no use, to start from or to compare with others.
+ROUGH = 1e-5
 
 
 class Task(NamedTuple):
@@ -88,7 +91,7 @@ def begin(task: Task, penalty: Array, sigma: Array, coefficients: Array) -> Stat
     return State(penalty, regressions, pace, outcome, np.inf + gap, zero)
 
 
-def advance(exact: bool, count: Array, task: Task, state: State, rounds: Any) -> State:
+def advance(room: int, count: Array, task: Task, state: State, rounds: Any) -> State:
     """Sweep the first `count` vertices until the fit ends, or for at most `rounds` sweeps."""
     penalties = jnp.where(task.allowed, state.penalty, np.inf)
 
@@ -96,7 +99,7 @@ def advance(exact: bool, count: Array, task: Task, state: State, rounds: Any) ->
         return (state.outcome.status == RUNNING) & ~state.pace.wants_check
 
     def step(carry: tuple[Array, State]) -> tuple[Array, State]:
-        state = _sweep(exact, count, task, penalties, carry[1], is_sweeping(carry[1]))
+        state = _sweep(room, count, task, penalties, carry[1], is_sweeping(carry[1]))
         due = ~in_any_member(is_sweeping(state))
         return carry[0] + 1, lax.cond(due, partial(_check, task), lambda same: same, state)
 
@@ -106,22 +109,28 @@ def advance(exact: bool, count: Array, task: Task, state: State, rounds: Any) ->
     return lax.while_loop(unfinished, step, (np.int32(0), state))[1]
 
 
-def path(exact: bool, count: Array, steps: Array, task: Task, penalties: Array) -> Outcome:
-    """The fits at the first `steps` of falling `penalties`, each started from the one before."""
+def path(room: int, count: Array, steps: Array, task: Task, penalties: Array) -> Outcome:
+    """The fits at the first `steps` of falling `penalties`, each started from the one before.
+
+    After a fit that ends far from its optimum, the rest get its status without being tried.
+    """
     identity = jnp.eye(len(task.s), dtype=task.s.dtype)
 
-    def fit(number: Array, carry: Any) -> Any:
-        sigma, coefficients, trust, outcomes = carry
-        state = begin(task, read(penalties, number), sigma, coefficients)
-        state = state._replace(pace=state.pace._replace(trust=trust))
-        state = advance(exact, count, task, state, np.iinfo(np.int32).max)
-        outcomes = jax.tree.map(partial(lambda a, b: write(a, b, number)), outcomes, state.outcome)
-        sound = jnp.isfinite(state.pace.change)
-        return *select(sound, (*state.regressions[:2], state.pace.trust), carry[:3]), outcomes
+    def fit(number: Array, carry: tuple[State, Outcome]) -> tuple[State, Outcome]:
+        last, outcomes = carry
+        state = begin(task, read(penalties, number), *last.regressions[:2])
+        lost = ~(last.outcome.residual <= jnp.maximum(task.tol, ROUGH))
+        skipped = state.outcome._replace(residual=last.outcome.residual, status=last.outcome.status)
+        state = state._replace(
+            pace=state.pace._replace(trust=last.pace.trust),
+            outcome=select(lost, skipped, state.outcome),
+        )
+        state = advance(room, count, task, state, np.iinfo(np.int32).max)
+        return state, jax.tree.map(lambda a, b: write(a, b, number), outcomes, state.outcome)
 
-    blank = begin(task, penalties[0], identity, 0 * identity)
-    outcomes = jax.tree.map(lambda a: jnp.zeros((len(penalties), *a.shape), a.dtype), blank.outcome)
-    return loop(0, steps, fit, (identity, 0 * identity, blank.pace.trust, outcomes))[3]
+    first = begin(task, jnp.asarray(np.finfo(task.s.dtype).max), identity, 0 * identity)
+    outcomes = jax.tree.map(lambda a: jnp.zeros((len(penalties), *a.shape), a.dtype), first.outcome)
+    return loop(0, steps, fit, (first, outcomes))[1]
 
 
 def violation(task: Task, penalty: Array, precision: Array, sigma: Array) -> Array:
@@ -137,13 +146,13 @@ def violation(task: Task, penalty: Array, precision: Array, sigma: Array) -> Arr
 
 
 def _sweep(
-    exact: bool, count: Array, task: Task, penalties: Array, state: State, sweeping: Array
+    room: int, count: Array, task: Task, penalties: Array, state: State, sweeping: Array
 ) -> State:
     """Regress each vertex, in the members that are `sweeping`."""
     before, pace = state.regressions, state.pace
     tol = jnp.where(sweeping, _INNER_SHARE * pace.change + epsilon(task.s), np.inf)
     values = (task.s, penalties, tol, jnp.where(sweeping, pace.relaxation, 0), before)
-    after, change, inflated = batch_last(partial(_as_one_kernel, exact), count, values)
+    after, change, inflated = batch_last(partial(_as_one_kernel, room), count, values)
     swept = after_sweep(pace, change, inflated, task.tol, task.most_sweeps)
     swept = swept._replace(
         relaxation=jnp.minimum(swept.relaxation, task.most_relaxation),
@@ -154,22 +163,22 @@ def _sweep(
     return state._replace(regressions=regressions, pace=select(sweeping, swept, pace))
 
 
-def _as_one_kernel(exact: bool, count: Array, values: Any, call: Any) -> Any:
+def _as_one_kernel(room: int, count: Array, values: Any, call: Any) -> Any:
     """`_each_vertex`, with the largest change, and whether a variance is inflated."""
     small = values[0][0].size <= LARGEST_SUM
-    after, changes = (call if small else plainly)(partial(_each_vertex, exact), count, *values)
+    after, changes = (call if small else plainly)(partial(_each_vertex, room), count, *values)
     inflated = (after.floors < values[-1].floors).any(axis=0)
     return after, jnp.where(jnp.isnan(changes), np.inf, changes).max(axis=0), inflated
 
 
 def _each_vertex(
-    exact: bool, count: Array, s: Array, penalties: Array, tol: Array, relaxation: Array, fits: Any
+    room: int, count: Array, s: Array, penalties: Array, tol: Array, relaxation: Array, fits: Any
 ) -> tuple[Regressions, Array]:
     # The next column is read from the written Sigma and carried over, or XLA would copy Sigma.
     def vertex(v: Array, state: Any) -> Any:
         fits, changes, old = state
         lasso = Lasso(fits.sigma, read(s, v), read(penalties, v), count)
-        beta, new = shrunk(lasso, read(fits.coefficients, v), tol, exact)
+        beta, new = shrunk(lasso, read(fits.coefficients, v), tol, room)
         explained, columns = (beta * new).sum(axis=0), jnp.stack([old, new])
         fits, change = replace_column(fits, v, beta, explained, columns, relaxation)
         return fits, jnp.maximum(changes, jnp.abs(change)), read(fits.sigma, v + 1)

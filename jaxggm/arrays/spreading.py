@@ -1,0 +1,54 @@
+"""One program over a batch of any length: in pieces of one shape, over devices and threads."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxggm.arrays.workers import chosen_devices, in_threads, threads_per_device
+from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
+
+_AXIS = "members"
+
+
+def spread(function: Callable[[Any, Any], Any], shared: Any, members: Any, each: int) -> Any:
+    """`function(shared, members)` as NumPy arrays, with `each` members on a device at a time.
+
+    `members` and the result are pytrees with the batch on their first axis. A short piece is
+    filled with zeros, which `function` should be quick to give up on. With `each=1`, the members
+    run on one device, one after another.
+    """
+    count = len(jax.tree.leaves(members)[0])
+    devices = chosen_devices()[: 1 if each == 1 else None]
+    size, program = each * len(devices), _program(function, devices)
+    if len(devices) > 1:
+        shared = jax.device_put(shared, NamedSharding(_mesh(devices), PartitionSpec()))
+
+    def run(start: int) -> Any:
+        def piece(field: np.ndarray) -> np.ndarray:
+            part = field[start : start + size]
+            if len(part) == size:
+                return part
+            return np.concatenate([part, np.zeros((size - len(part), *part.shape[1:]), part.dtype)])
+
+        return jax.tree.map(np.asarray, program(shared, jax.tree.map(piece, members)))
+
+    alone = count <= size or each == 1 or on_accelerator()
+    pieces = list(in_threads(run, range(0, count, size), 1 if alone else threads_per_device()))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), (_AXIS,))
+
+
+@lru_cache(maxsize=16)
+def _program(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+    if len(devices) == 1:
+        return quickly_compiled(function)
+    split = PartitionSpec(_AXIS)
+    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+    return quickly_compiled(jax.shard_map(function, mesh=_mesh(devices), check_vma=False, **specs))

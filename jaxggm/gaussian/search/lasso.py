@@ -1,0 +1,187 @@
+"""`lasso`: the exact graphical lasso, for one penalty or the best of a path."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxggm.engine.solution import Status
+from jaxggm.errors import ConvergenceWarning, InputError, NoMLEError
+from jaxggm.gaussian.estimate import Estimate
+from jaxggm.gaussian.result import Fit
+from jaxggm.gaussian.search.criteria import checked_criterion
+from jaxggm.gaussian.search.evidence import Evidence
+from jaxggm.gaussian.search.paths import Walk, walk
+from jaxggm.gaussian.search.pieces import refusal
+from jaxggm.gaussian.search.point import Point
+from jaxggm.gaussian.search.working_set import TooWide
+from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import complete_graph, scales, trace_of_product
+from jaxggm.inputs.scalars import number
+from jaxggm.memory import require
+from jaxggm.report.messages import warn
+from jaxggm.report.progress import progress
+
+
+def lasso(
+    data: Any,
+    penalty: float | None = None,
+    *,
+    refit: bool = False,
+    within: Any = None,
+    n: float | None = None,
+    criterion: str = "ebic",
+    gamma: float = 0.5,
+    weights: Any = None,
+    missing: str = "drop",
+    tol: float = 1e-8,
+) -> Fit:
+    """Find a graph by the graphical lasso.
+
+    For the correlation matrix `S`, it minimises `trace(S K) - log det K + penalty * sum |K_ij|`,
+    where the sum is over `i != j`.
+
+    Parameters
+    ----------
+    data
+        As in `fit`; every column is a variable. With `n`, a covariance or correlation matrix.
+    penalty
+        On the scale of correlations. By default, the best by `criterion` of 100 that fall from
+        the largest correlation to a hundredth of it.
+    refit
+        Fit each graph by maximum likelihood, and judge it and return it so.
+    within
+        A graph of the edges allowed.
+    n
+        The number of rows behind `data`, where that is a matrix.
+    criterion, gamma
+        `"aic"`, `"bic"` or `"ebic"`, and the parameter of the last.
+    weights, missing
+        As in `fit`. With `"ml"`, the lasso takes the saturated EM covariance for that of complete
+        rows, and with `refit` the graph that it chooses is then fitted to the observed values.
+    tol
+        The largest violation allowed of the optimality conditions, which is the fit's `residual`.
+
+    Returns
+    -------
+    Fit
+        In the units of the data, with its `penalty` and `path`. Without `refit` it has no p-values.
+
+    Raises
+    ------
+    InputError
+        If the data or an argument cannot be used, or the graph at `penalty` cannot be held in
+        memory. The message then gives a penalty at which it can.
+    NoMLEError
+        If the graph at `penalty` is to be refitted and has no estimate, or if `S` is indefinite
+        and the penalty too small to make up for that.
+    """
+    judged_by, tol = checked_criterion(criterion, gamma), number("tol", tol)
+    penalty = None if penalty is None else number("penalty", penalty, zero=True)
+    if not isinstance(refit, bool | np.bool_):
+        raise InputError(f"refit must be True or False, not {refit!r}")
+    evidence = Evidence(data, None, within, n, weights, missing)
+    how = "" if penalty is not None else f", with the penalty chosen by {criterion.upper()}"
+    record = {
+        "kind": "lasso",
+        "criterion": criterion,
+        "gamma": judged_by.gamma,
+        "penalty": penalty,
+        "refit": bool(refit),
+        "within": None if evidence.within is None else evidence.within.edges.copy(),
+        "note": evidence.note(f"the graphical lasso{how}"),
+    }
+    walked = _unpenalised(evidence, tol) if penalty == 0 else _walked(evidence, record, tol)
+    best, table = walked.best, walked.table
+    log_likelihood = evidence.n * (table["log_likelihood"] + evidence.log_scale)
+    values = judged_by.value(evidence.p, evidence.n, log_likelihood, table["edges"])
+    estimate = Estimate(
+        k=best.k,
+        log_det=best.log_det,
+        method=best.method,
+        converged=best.status == Status.CONVERGED,
+        iterations=best.iterations,
+        residual=best.residual,
+        tol=tol,
+        ridge=0.0,
+        penalty=best.penalty,
+        path=table | {"log_likelihood": log_likelihood, "criterion": values},
+        search=record,
+        penalised=not refit and best.penalty > 0,
+    )
+    return evidence.result(best.graph, estimate)
+
+
+def _walked(evidence: Evidence, record: dict[str, Any], tol: float) -> Walk:
+    """The path, with a warning or an error for whatever went wrong on it."""
+    correlations, penalty = evidence.correlations, record["penalty"]
+    with progress(None, "rounds") as bar:
+        try:
+            walked = walk(
+                correlations, evidence.n, record, tol, lambda size: bar.update(note=f"{size:.1e}")
+            )
+        except TooWide as error:
+            raise refusal(correlations, penalty, error) from None
+    best, indefinite = walked.best, "" if correlations.semidefinite else _INDEFINITE
+    if best.penalty not in walked.unconverged and best.status != Status.CONVERGED:
+        walked = _only(_maximum(evidence, best.graph, best.penalty, tol))
+    elif best.status == Status.NO_MLE:
+        raise NoMLEError(f"the lasso has no optimum at penalty={best.penalty:.4g}.{_INDEFINITE}")
+    if best.penalty in walked.unconverged:
+        way_out = indefinite or " Use a larger tol or a larger penalty."
+        warn(
+            f"the lasso at penalty={best.penalty:.4g} stopped short of tol={tol:g}, with a "
+            f"residual of {best.residual:.2g}.{way_out}",
+            ConvergenceWarning,
+        )
+    elif walked.unconverged:
+        warn(
+            f"the lasso did not converge at {len(walked.unconverged)} of the path's penalties, "
+            f"the largest being {walked.unconverged[0]:.4g}; see Fit.path.{indefinite}",
+            ConvergenceWarning,
+        )
+    if walked.too_wide is not None:
+        warn(
+            f"the path ends before penalty={walked.too_wide:.4g}, whose graph is too wide for "
+            f"memory; a smaller penalty might have had a better criterion"
+        )
+    return walked
+
+
+_INDEFINITE = (
+    " The correlations are not positive semidefinite, as pairwise or polychoric ones may not be; "
+    "use a larger penalty, or correlations that are."
+)
+
+
+def _unpenalised(evidence: Evidence, tol: float) -> Walk:
+    """With no penalty, every edge that is allowed is fitted by maximum likelihood."""
+    if evidence.within is None:
+        require(200 * evidence.p**2, f"penalty=0, a complete graph of {evidence.p:,} variables,")
+    return _only(_maximum(evidence, evidence.within or complete_graph(evidence.nodes), 0.0, tol))
+
+
+def _maximum(evidence: Evidence, graph: Graph, penalty: float, tol: float) -> Point:
+    """An ordinary fit of `graph`, which names the cause if there is no estimate."""
+    try:
+        fitted = evidence.fit(graph, tol)
+    except NoMLEError as error:
+        cause = str(error).split(". ")[0]
+        way_out = "a larger penalty, or refit=False" if penalty else "a penalty above zero"
+        raise NoMLEError(f"for the graph at penalty={penalty:.4g}, {cause}. Use {way_out}") from None
+    found = fitted.estimate
+    return Point(
+        penalty,
+        graph,
+        found.k * scales(graph, fitted.s),
+        found.log_det - 2 * evidence.log_scale,
+        float(trace_of_product(graph.p, found.k, fitted.s)),
+        found.residual,
+        found.iterations,
+        Status.CONVERGED if found.converged else Status.STALLED,
+        found.method,
+    )
+
+
+def _only(point: Point) -> Walk:
+    row = {"penalty": point.penalty, "edges": point.graph.m, "log_likelihood": point.log_likelihood}
+    return Walk(point, {name: np.array([value]) for name, value in row.items()}, [], None)

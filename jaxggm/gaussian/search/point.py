@@ -1,0 +1,53 @@
+"""One fit on a lasso's path, on the scale of correlations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxggm.engine.solution import Status
+from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import entries
+from jaxggm.methods.dense_lasso import ROUGH, Outcome
+
+
+class Point(NamedTuple):
+    """The support `graph` at `penalty`, a precision `k` on it, and `trace(S K)`."""
+
+    penalty: float
+    graph: Graph
+    k: np.ndarray
+    log_det: float
+    trace: float
+    residual: float
+    iterations: int
+    status: Status
+    method: str
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether it is near enough to its optimum to start from, and to compare with others."""
+        near = self.status < Status.NO_MLE and self.residual <= ROUGH
+        return self.status == Status.CONVERGED or near
+
+    @property
+    def log_likelihood(self) -> float:
+        """The mean log-likelihood, or NaN if the fit is not usable."""
+        value = (self.log_det - self.trace - self.graph.p * np.log(2 * np.pi)) / 2
+        return float(value) if self.is_usable else np.nan
+
+
+def of_outcome(penalty: float, outcome: Outcome, s: np.ndarray) -> Point:
+    """The result of the dense method for the correlation matrix `s`."""
+    precision = outcome.precision
+    graph = Graph(range(len(s)), np.argwhere(np.triu(precision != 0, 1)))
+    return Point(
+        penalty,
+        graph,
+        precision[entries(graph)],
+        float(outcome.log_det),
+        float((precision * s).sum()),
+        float(outcome.residual),
+        int(outcome.sweeps),
+        Status(int(outcome.status)),
+        "dense",
+    )

@@ -1,0 +1,187 @@
+"""The stepwise search itself, on the scale of correlations.
+
+A search is a generator. It yields the graphs that it wants fitted and is sent their fits, so that
+the searches of many resamples can share their batches.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxggm.engine.solution import Solution
+from jaxggm.gaussian.existence import is_degenerate
+from jaxggm.gaussian.inference import refits
+from jaxggm.gaussian.inference.refits import Family, Refits, toggled
+from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.search.gains import Gains
+from jaxggm.graph.model import Graph
+from jaxggm.kernels.compiling import on_accelerator
+from jaxggm.methods.registry import METHODS
+
+# A gain in the criterion per observation that rounding could give, and so make the search cycle.
+NO_GAIN = 1e-11
+# With more variables than this, a step changes many edges that share no vertex.
+MAX_SINGLE_STEPS = 200
+
+
+class Wanted(NamedTuple):
+    """Subgraphs to fit to `s` from `init`: a mask each, and whether it surely has an estimate."""
+
+    s: np.ndarray
+    init: np.ndarray
+    keep: np.ndarray
+    exists: np.ndarray
+
+
+Asking = Generator[Wanted, Refits, Any]
+
+
+def run_together(
+    whole: Graph, askers: Sequence[Asking], tol: float, report: Callable[[], None] = lambda: None
+) -> list[Any]:
+    """Serve generators that want subgraphs of `whole` fitted, and return what each returns."""
+    plan, results = plan_for(whole, "dense"), [None] * len(askers)
+    answers: dict[int, Any] = dict.fromkeys(range(len(askers)))
+    while True:
+        wants = {}
+        for number, answer in answers.items():
+            try:
+                wants[number] = askers[number].send(answer)
+            except StopIteration as end:
+                results[number] = end.value
+        if not wants:
+            return results
+        s, init, keep, exists = zip(*wants.values(), strict=True)
+        counts = [len(masks) for masks in keep]
+        family = Family(whole, plan, np.repeat(s, counts, axis=0), tol)
+        each = family.batch if len(askers) > 1 or on_accelerator() else 1
+        starts = np.repeat(init, counts, axis=0)
+        fits = family.fit(np.concatenate(keep), starts, np.concatenate(exists), each)
+        spans = zip(wants, accumulate(counts), counts, strict=True)
+        answers = {number: fits.some(slice(end - count, end)) for number, end, count in spans}
+        report()
+
+
+def method_of(subgraph: Solution) -> str:
+    """The method that ended the fit of a subgraph."""
+    return "dense" if subgraph.iterations <= (METHODS["dense"].patience or 0) else "newton"
+
+
+class Search:
+    """A search among the subgraphs of the complete graph `whole`, whose pattern vector is `s`.
+
+    Attributes
+    ----------
+    price
+        That of an edge in the criterion, per observation.
+    present, addable, deletable
+        Masks over all pairs: the current graph, and the changes allowed.
+    fit
+        The fit of the current graph, once `run` has made it.
+    undecided
+        The changes that the last step skipped because their fits did not converge.
+    """
+
+    def __init__(
+        self,
+        whole: Graph,
+        s: np.ndarray,
+        price: float,
+        present: np.ndarray,
+        addable: np.ndarray,
+        deletable: np.ndarray,
+    ) -> None:
+        self.whole, self.price, self.present = whole, price, present
+        self.s = np.nan_to_num(s)
+        self.addable, self.deletable = addable & ~is_degenerate(s[whole.p :]), deletable
+        self.fit: Any = None
+        self.undecided = 0
+
+    @property
+    def solution(self) -> Solution:
+        """The solver's result for the current graph."""
+        return self.fit.solution
+
+    def run(self, exists: bool = False) -> Asking:
+        """Fit the first graph and improve it. Returns whether that first fit succeeded.
+
+        `exists` says that the first graph is known to have an estimate.
+        """
+        first = yield Wanted(self.s, 0 * self.s, self.present[None], np.array([exists]))
+        self.fit = first.some(0)
+        if np.isnan(self.fit.log_likelihood):
+            return False
+        while True:
+            now = self.solution
+            gains = Gains(self.whole, self.s, self.present, now.precision, float(now.residual))
+            prices = np.where(self.present, -self.price, self.price)
+            allowed = np.flatnonzero(np.where(self.present, self.deletable, self.addable))
+            if self.whole.p > MAX_SINGLE_STEPS and (yield from self._leap(gains, prices, allowed)):
+                continue
+            if not (yield from self._step(gains, prices, allowed)):
+                return True
+
+    def _step(self, gains: Gains, prices: np.ndarray, allowed: np.ndarray) -> Asking:
+        """Rank the changes by their sure gains, and make the best of the first batch with a gain."""
+        order = allowed[np.argsort((prices - gains.sure())[allowed], kind="stable")]
+        ceilings, batch = gains.at_most() - prices, refits.BATCH
+        hopeful = np.flatnonzero(~(ceilings[order] <= NO_GAIN))
+        self.undecided = 0
+        for ranks in np.split(hopeful, np.flatnonzero(np.diff(hopeful // batch)) + 1):
+            changes = order[ranks]
+            if len(changes) == 0:
+                break
+            lower, upper = np.subtract(gains.between(changes), prices[changes])
+            upper = np.fmin(upper, ceilings[changes])
+            if (yield from self._take_best(changes, prices, float(np.fmax.reduce(lower)), upper)):
+                return True
+        return False
+
+    def _take_best(
+        self, changes: np.ndarray, prices: np.ndarray, assured: float, upper: np.ndarray
+    ) -> Asking:
+        """Refit the `changes` whose `upper` bounds leave them a chance, and make the best one.
+
+        One of them gains at least `assured`. An accelerator gets all that might beat that at once.
+        """
+        best, best_gain = None, NO_GAIN
+        left = np.argsort(-upper, kind="stable")
+        while len(left := left[~(upper[left] <= best_gain)]):
+            count = max(1, np.count_nonzero(upper[left] >= assured)) if on_accelerator() else 1
+            some, left = changes[left[:count]], left[count:]
+            keep = toggled(self.present, some)
+            fits = yield Wanted(self.s, self.solution.precision, keep, self.present[some])
+            self.undecided += int(fits.undecided.sum())
+            found = 2 * (fits.log_likelihood - self.fit.log_likelihood) - prices[some]
+            if (found > best_gain).any():
+                winner = int(np.nanargmax(found))
+                best, best_gain = (keep[winner], fits.some(winner)), found[winner]
+        if best is not None:
+            self.present, self.fit = best
+        return best is not None
+
+    def _leap(self, gains: Gains, prices: np.ndarray, allowed: np.ndarray) -> Asking:
+        """Make many changes that would each gain alone, if together they beat the best of them."""
+        sure, hopeful = gains.sure() - prices, allowed[(gains.at_most() > prices)[allowed]]
+        changes = hopeful[np.argsort(-sure[hopeful], kind="stable")[: 8 * self.whole.p]]
+        lower = np.fmax(gains.between(changes)[0] - prices[changes], sure[changes])
+        if not (lower > NO_GAIN).any():
+            return False
+        ranked = changes[np.argsort(-lower, kind="stable")[: np.count_nonzero(lower > NO_GAIN)]]
+        apart, used = [], set()
+        for change, ends in zip(ranked, self.whole.edges[ranked].tolist(), strict=True):
+            if used.isdisjoint(ends):
+                apart.append(change)
+                used.update(ends)
+        while len(apart) > 1:
+            keep = self.present.copy()
+            keep[apart] ^= True
+            fits = yield Wanted(self.s, self.solution.precision, keep[None], np.array([False]))
+            found = 2 * (fits.log_likelihood[0] - self.fit.log_likelihood) - prices[apart].sum()
+            if found > np.nanmax(lower):
+                self.present, self.fit = keep, fits.some(0)
+                return True
+            apart = apart[: len(apart) // 2]
+        return False
