@@ -128,7 +128,9 @@ def choose_on_paths(blocks: Block, penalties: np.ndarray, prices: np.ndarray, to
     else:
         each, function = (_LANES, _side_by_side) if p * _LANES <= LARGEST_SUM else (2, _in_turn)
     stage = _STAGES[0]
-    shared = Task(None, blocks.allowed, None, tol, np.int32(stage.most_sweeps), stage.most_relaxation)
+    shared = Task(
+        None, blocks.allowed, None, tol, np.int32(stage.most_sweeps), stage.most_relaxation
+    )
     # The padding of a batch is zero, and so has to stand for the identity.
     members = (blocks.s - np.eye(p), blocks.semidefinite, penalties, prices)
     return spread(function, shared, members, each)

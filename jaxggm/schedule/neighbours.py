@@ -59,7 +59,13 @@ def neighbours_of(graph: Graph, side: int, keep: np.ndarray | None = None) -> Ne
     degrees = np.bincount(row, minlength=rows)
     earlier = np.bincount(row[target[arc] < source[arc]], minlength=rows)
     needed = int(degrees.max()) + 1
-    room = min(max(16 if keep is None else _SUBGRAPH_ROOM, -(-round_up(needed + needed // 8, steps=2) // 8) * 8), side)
+    room = min(
+        max(
+            16 if keep is None else _SUBGRAPH_ROOM,
+            -(-round_up(needed + needed // 8, steps=2) // 8) * 8,
+        ),
+        side,
+    )
 
     column = np.arange(len(row)) - (np.cumsum(degrees) - degrees)[row]
     vertices, entries = np.zeros((rows, room)), np.full((rows, room), -1)

@@ -130,4 +130,6 @@ def induced(graph: Graph, members: np.ndarray) -> tuple[Graph, np.ndarray]:
     rank = np.full(graph.p, -1)
     rank[members] = np.arange(len(members))
     inside = np.flatnonzero((rank[graph.edges] >= 0).all(axis=1))
-    return Graph(range(len(members)), rank[graph.edges[inside]]), np.append(members, graph.p + inside)
+    return Graph(range(len(members)), rank[graph.edges[inside]]), np.append(
+        members, graph.p + inside
+    )

@@ -80,7 +80,9 @@ class Evidence:
         p, self._matrix = self.start.p, matrix
         saturated = Saturated(matrix) if p <= MAX_VARIABLES else Saturated(None, "too large")
         size = int(n) if n.is_integer() else n
-        self.statistics = Sufficient(_without_edges(self.start), size, np.zeros(p), s[:p], saturated)
+        self.statistics = Sufficient(
+            _without_edges(self.start), size, np.zeros(p), s[:p], saturated
+        )
 
     def _check_allowed_pairs(self, data: Any, matrix: np.ndarray) -> None:
         """The reader has left NaN for a gap or an asymmetry. It names the cause on an edge."""

@@ -167,7 +167,9 @@ def _maximum(evidence: Evidence, graph: Graph, penalty: float, tol: float) -> Po
     except NoMLEError as error:
         cause = str(error).split(". ")[0]
         way_out = "a larger penalty, or refit=False" if penalty else "a penalty above zero"
-        raise NoMLEError(f"for the graph at penalty={penalty:.4g}, {cause}. Use {way_out}") from None
+        raise NoMLEError(
+            f"for the graph at penalty={penalty:.4g}, {cause}. Use {way_out}"
+        ) from None
     found = fitted.estimate
     return Point(
         penalty,

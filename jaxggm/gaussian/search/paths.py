@@ -148,7 +148,9 @@ class _Refitter:
         if last is not None and np.array_equal(graph.edges, last.graph.edges):
             return last._replace(penalty=point.penalty)
         s = self._correlations.on(graph)
-        found, method = self._as_subgraph(point) if graph.p <= _MAX_SUBGRAPHS else self._alone(graph, s)
+        found, method = (
+            self._as_subgraph(point) if graph.p <= _MAX_SUBGRAPHS else self._alone(graph, s)
+        )
         self._last = point._replace(
             k=found.precision,
             log_det=float(found.log_det),

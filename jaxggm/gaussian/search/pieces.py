@@ -104,7 +104,9 @@ def _is_affordable(size: np.ndarray) -> np.ndarray:
     return (_BYTES_AN_ENTRY * cells <= memory.available()) & (cells <= memory.MOST_ENTRIES)
 
 
-def _packed(labels: np.ndarray, sizes: np.ndarray, taken: np.ndarray, room: int) -> list[np.ndarray]:
+def _packed(
+    labels: np.ndarray, sizes: np.ndarray, taken: np.ndarray, room: int
+) -> list[np.ndarray]:
     """The variables of the `taken` components, in sorted groups of at most `room`."""
     group, number, used = np.full(len(sizes), -1), -1, room
     for label in np.flatnonzero(taken)[np.argsort(-sizes[taken], kind="stable")].tolist():

@@ -1,9 +1,9 @@
 """The record of a search that a fit stores, so that the search can be repeated on other data.
 
 It is a dict of built-in values and `(m, 2)` arrays of edges. Every record has `kind`, `criterion`,
-`gamma`, `within` (or `None`) and `note`. A `"lasso"` adds `penalty` (`None` for a path) and `refit`.
-A `"select"` adds `direction`, `keep`, `start`, and `start_search`: the record of the search that
-found `start`, if one did.
+`gamma`, `within` (or `None`) and `note`. A `"lasso"` adds `penalty` (`None` for a path) and
+`refit`. A `"select"` adds `direction`, `keep`, `start`, and `start_search`: the record of the
+search that found `start`, if one did.
 """
 
 from typing import Any

@@ -44,7 +44,9 @@ def repeat_search(
     variances = np.diagonal(covariances, axis1=1, axis2=2)
     valid = (variances > 0).all(axis=1) & ~np.isinf(covariances).any(axis=(1, 2))
     result = Repeated(
-        np.full((count, p, p), np.nan), np.full(count, Status.INVALID, np.int32), np.full(count, np.nan)
+        np.full((count, p, p), np.nan),
+        np.full(count, Status.INVALID, np.int32),
+        np.full(count, np.nan),
     )
     whole, members = complete_graph(range(p)), np.flatnonzero(valid)
     (i, j), step = entries(whole), max(1, BATCH_PARAMETERS // p**2)
@@ -97,7 +99,9 @@ def _lassos_together(
     done = np.flatnonzero(chosen.converged).tolist()
     if not record["refit"]:
         return {
-            members[b]: _Found(chosen.precision[b][i, j], Status.CONVERGED, penalties[b, chosen.place[b]])
+            members[b]: _Found(
+                chosen.precision[b][i, j], Status.CONVERGED, penalties[b, chosen.place[b]]
+            )
             for b in done
         }
     askers = [paths.refitting(matrices[b][i, j], chosen.supports[b], prices[b]) for b in done]

@@ -124,7 +124,7 @@ class Search:
                 return True
 
     def _step(self, gains: Gains, prices: np.ndarray, allowed: np.ndarray) -> Asking:
-        """Rank the changes by their sure gains, and make the best of the first batch with a gain."""
+        """Rank the changes by their sure gains, and make the best of the first batch that gains."""
         order = allowed[np.argsort((prices - gains.sure())[allowed], kind="stable")]
         ceilings, batch = gains.at_most() - prices, refits.BATCH
         hopeful = np.flatnonzero(~(ceilings[order] <= NO_GAIN))

@@ -18,10 +18,9 @@ from gaussian_cases import (
 
 import jaxggm
 from jaxggm.gaussian.inference import refits
-from jaxggm.gaussian.search.selection import _Search
-from jaxggm.gaussian.sufficient import summarise
-from jaxggm.inputs.graph_forms import as_graph
-from jaxggm.inputs.observations import observations
+from jaxggm.gaussian.search import stepwise
+from jaxggm.gaussian.search.gains import Gains
+from jaxggm.graph.patterns import complete_graph, entries
 
 PENALTIES = {"aic": 2, "bic": np.log(60), "ebic": np.log(60) + 2 * np.log(5)}
 
@@ -75,13 +74,19 @@ def test_the_result_is_an_ordinary_fit():
     assert [found.bic, found.deviance] == pytest.approx([again.bic, again.deviance])
 
 
-def test_the_bounds_that_order_the_changes_hold():
-    x, edges = rows(), {(0, 1), (1, 2), (2, 3), (0, 3), (1, 4), (2, 4)}
-    graph = as_graph(list(edges))
-    bounds = 60 * _Search(summarise(observations(x, graph)), graph, 0, "both")._sure_gains()
-    exact = np.array(list(gains(x, edges).values()))
-    assert (bounds <= exact + 1e-6).all()
-    assert (bounds * exact > 0).all()
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bounds_on_the_gains_hold(seed):
+    x, edges = rows(seed=seed), {(0, 1), (1, 2), (2, 3), (0, 3), (1, 4), (2, 4)}
+    x, whole = x / x.std(axis=0), complete_graph(range(5))
+    present = np.array([tuple(pair) in edges for pair in whole.edges.tolist()])
+    k = jaxggm.select(x, keep=list(edges), within=list(edges)).precision.toarray()
+    bounds = Gains(whole, covariance(x)[entries(whole)], present, k[entries(whole)], 1e-8)
+    exact = np.array(list(gains(x, edges).values())) / 60
+    lower, upper = bounds.between(np.arange(10))
+    assert (bounds.sure() <= exact + 1e-8).all()
+    assert ((lower <= exact) & (exact <= upper) & (upper <= bounds.at_most() + 1e-9)).all()
+    small = np.abs(exact) < 0.01
+    assert (upper - lower)[small] == pytest.approx(0, abs=1.2e-3)
 
 
 @pytest.mark.filterwarnings("ignore::jaxggm.ConvergenceWarning")
@@ -116,7 +121,12 @@ def test_one_variable():
         (rows(), {"criterion": "cv"}, "criterion"),
         (rows(), {"direction": "up"}, "direction"),
         (rows(), {"gamma": -1}, "gamma"),
-        (rows(p=201), {}, "at most 200"),
+        (np.arange(3003.0).reshape(3, -1) ** 0.5, {}, r"at most 1000.*lasso\(data"),
+        (frame(), {"keep": "a:b", "within": "b:c"}, "keep has the edge .'a', 'b'."),
+        (frame(), {"within": "a:z"}, "'z' is not a column"),
+        (frame(), {"n": 60}, "square"),
+        (frame().cov(), {"n": 60, "missing": "ml"}, "no rows"),
+        (np.triu(np.eye(3) + 0.2), {"n": 60}, "not symmetric"),
         (frame().assign(site="x"), {}, "'site'"),
     ],
 )
@@ -128,3 +138,58 @@ def test_refusals(data, options, message):
 def test_a_constant_column_is_named():
     with pytest.raises(jaxggm.NoMLEError, match="'d' is constant"):
         jaxggm.select(frame().assign(d=1.0))
+
+
+def test_a_covariance_or_correlation_matrix_gives_the_same_search():
+    data = frame()
+    found, given = jaxggm.select(data), jaxggm.select(data.cov(ddof=0), n=60)
+    assert (edge_set(given), list(given.nodes)) == (edge_set(found), NAMES)
+    assert [given.bic, given.deviance] == pytest.approx([found.bic, found.deviance])
+    assert edge_set(jaxggm.select(data.corr(), n=60)) == edge_set(found)
+
+
+@pytest.mark.parametrize("direction", ["both", "backward"])
+def test_keep_and_within_limit_the_changes(direction):
+    x, pairs = rows(), set(itertools.combinations(range(5), 2))
+    free = edge_set(jaxggm.select(x))
+    kept, barred = min(pairs - free), min(free)
+    fit = jaxggm.select(x, keep=[kept], within=sorted(pairs - {barred}), direction=direction)
+    edges = edge_set(fit)
+    assert kept in edges
+    assert barred not in edges
+    for pair, gain in gains(x, edges).items():
+        if pair in edges - {kept}:
+            assert -gain > PENALTIES["bic"]
+        elif pair not in edges | {barred} and direction == "both":
+            assert gain < PENALTIES["bic"]
+
+
+def test_steps_of_many_changes_end_at_a_local_optimum(monkeypatch):
+    monkeypatch.setattr(stepwise, "MAX_SINGLE_STEPS", 0)
+    k = np.eye(8) + 0.3 * (mask(ring(8), 8) - np.eye(8))
+    x = np.random.default_rng(1).multivariate_normal(np.zeros(8), np.linalg.inv(k), 300)
+    edges = edge_set(jaxggm.select(x))
+    for pair, gain in gains(x, edges).items():
+        assert gain < np.log(300) * (-1 if pair in edges else 1)
+
+
+def test_an_accelerator_refits_side_by_side(monkeypatch):
+    expected, sizes, fit = jaxggm.select(rows()), [], refits.Family.fit
+
+    def counting(family, keep, *rest):
+        sizes.append(len(keep))
+        return fit(family, keep, *rest)
+
+    monkeypatch.setenv("JAXGGM_ACCELERATOR", "1")
+    monkeypatch.setattr(refits.Family, "fit", counting)
+    found = jaxggm.select(rows())
+    assert (edge_set(found), found.bic) == (edge_set(expected), pytest.approx(expected.bic))
+    assert max(sizes) > 1
+
+
+def test_bfi(real_data):
+    bfi = real_data("bfi").dropna()
+    start = jaxggm.lasso(bfi, refit=True, criterion="bic")
+    found = jaxggm.select(bfi, start)
+    assert (len(found.edges), found.bic) == (121, pytest.approx(197012.578, abs=1e-3))
+    assert jaxggm.select(bfi).bic == pytest.approx(197027.208, abs=1e-3)
