@@ -85,8 +85,9 @@ def test_the_bounds_on_the_gains_hold(seed):
     lower, upper = bounds.between(np.arange(10))
     assert (bounds.sure() <= exact + 1e-8).all()
     assert ((lower <= exact) & (exact <= upper) & (upper <= bounds.at_most() + 1e-9)).all()
+    # A gain below 0.01 has a step shorter than 0.15, and its bounds are a fifth apart.
     small = np.abs(exact) < 0.01
-    assert (upper - lower)[small] == pytest.approx(0, abs=1.2e-3)
+    assert ((upper - lower) < 0.22 * np.abs(exact) + 1e-6)[small].all()
 
 
 @pytest.mark.filterwarnings("ignore::jaxggm.ConvergenceWarning")
