@@ -21,7 +21,7 @@ from jaxggm.discrete.graph_likelihood import Likelihoods, Near, Variables, compl
 FEWEST_CASES, MOST_CASES = 1024, 32_768
 
 MOST_TERMS = 2000
-MOST_CELLS = 1 << 22
+MOST_CELLS = 1 << 24
 
 # Added to the information, as a share of one case, so that it always has an inverse.
 RIDGE = 1e-4

@@ -1,21 +1,22 @@
 """The greatest log-likelihood of many graphical models of one data set.
 
 It is the sum over the graph's prime parts, less that over their separators. A complete set has a
-closed form, and any other part is fitted once and remembered. So a change to the graph costs a fit
-of the one part that it touches, or none.
+closed form, and any other part is carried over from the last graph. So a change costs a fit of the
+one part that it touches, or none.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxggm.discrete.cases import Cells
 from jaxggm.discrete.distribution import Distribution, cell_keys
-from jaxggm.discrete.generating_class import GeneratingClass, sizes_of
-from jaxggm.discrete.layout import lay_out
+from jaxggm.discrete.generating_class import GeneratingClass, full_size, sizes_of
+from jaxggm.discrete.layout import Layout, lay_out
 from jaxggm.discrete.table_model import Model
 from jaxggm.discrete.table_tour import plan_tour
 from jaxggm.errors import InputError
@@ -23,6 +24,7 @@ from jaxggm.graph.clique_search import maximal_cliques
 from jaxggm.graph.junction import junction_tree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.primes import prime_parts
+from jaxggm.graph.ragged import Ragged
 from jaxggm.memory import MOST_ENTRIES
 
 # The neighbours of each variable.
@@ -36,6 +38,28 @@ MAX_SWEEPS = 1000
 PLANNING = 100_000
 
 
+class Part(NamedTuple):
+    """A prime part. `fit` is None for a clique, and numbers the variables from 0 otherwise."""
+
+    variables: Variables
+    likelihood: float
+    fit: Distribution | None
+
+    def nodes(self) -> list[Variables]:
+        """The variables of each table of its junction tree."""
+        if self.fit is None:
+            return [self.variables]
+        return [tuple(sorted(self.variables[k] for k in axes)) for axes in self.fit.layout.axes]
+
+
+class GraphFit(NamedTuple):
+    """A graph's log-likelihood, its parts by their variables and edges, and their trees' cells."""
+
+    likelihood: float
+    parts: dict[tuple[Variables, bytes], Part]
+    length: int
+
+
 class Likelihoods:
     """Log-likelihoods for one search. `work` counts the visits to cells that they have cost."""
 
@@ -43,9 +67,8 @@ class Likelihoods:
         self.cells, self.sizes, self.n = cells, sizes_of(cells.levels), float(cells.counts.sum())
         self.work = 0
         # The error of a log-likelihood is about n times the squared residual.
-        self._tol = min(1e-6, 1e-4 / math.sqrt(self.n))
+        self._tol = min(1e-5, 1e-3 / math.sqrt(self.n))
         self._saturated: dict[Variables, float] = {}
-        self._parts: dict[tuple[Variables, bytes], float] = {}
         self._targets: dict[Variables, np.ndarray] = {}
 
     def saturated(self, variables: Iterable[int]) -> float:
@@ -60,34 +83,45 @@ class Likelihoods:
             self._saturated[key] = float(counts @ np.log(counts / self.n))
         return self._saturated[key]
 
-    def of_graph(self, near: Near, most: int) -> float | None:
-        """That of any graph; None if a part's tree would have more than `most` cells."""
+    def of_graph(self, near: Near, most: int, last: GraphFit | None = None) -> GraphFit | None:
+        """Fit the parts that `last` lacks; None if one needs a tree of more than `most` cells."""
         whole = subgraph(near, range(len(near)))
-        parts = prime_parts(whole, junction_tree(whole))
+        primes = prime_parts(whole, junction_tree(whole))
         self.work += PLANNING * len(near) // 2
-        total = -sum(self.saturated(shared.tolist()) for shared in parts.separators)
-        for members, complete in zip(parts.members, parts.complete, strict=True):
+        parts, known = {}, {} if last is None else last.parts
+        for members, complete in zip(primes.members, primes.complete, strict=True):
             variables = tuple(members.tolist())
-            own = self.saturated(variables) if complete else self._of_part(near, variables, most)
-            if own is None:
+            if complete:
+                parts[variables, b""] = Part(variables, self.saturated(variables), None)
+                continue
+            graph = subgraph(near, variables)
+            key = variables, graph.edges.tobytes()
+            if (part := known.get(key) or self._part(graph, most, known.values())) is None:
                 return None
-            total += own
-        return total
+            parts[key] = part
+        shared = sum(self.saturated(each.tolist()) for each in primes.separators)
+        length = sum(
+            full_size(self.sizes[list(part.variables)])
+            if part.fit is None
+            else len(part.fit.tables)
+            for part in parts.values()
+        )
+        return GraphFit(sum(part.likelihood for part in parts.values()) - shared, parts, length)
 
-    def fit(self, graph: Graph, most: int) -> Distribution | None:
-        """The fit on the graph's `nodes`; None if its tree would have more than `most` cells."""
-        variables = np.array(graph.nodes)
-        margins = GeneratingClass(self.sizes[variables], cliques_of(graph))
-        self.work += PLANNING * graph.p // 2
-        try:
-            layout = lay_out(margins.sizes, margins.variables, most)
-        except InputError:
-            return None
-        model = Model(margins, layout, plan_tour(layout, margins.variables, few_shapes=True))
-        targets = [self.target(tuple(variables[margin].tolist())) for margin in margins.variables]
-        distribution, state = model.scale(np.concatenate(targets), self._tol, MAX_SWEEPS)
-        self.work += int(model.tour.work[-1]) * int(state.iterations)
-        return distribution
+    def joined(self, fit: GraphFit) -> Distribution:
+        """The distribution of all the variables. The parts' tables make a decomposable model."""
+        margins, targets = [], []
+        for part in fit.parts.values():
+            margins += part.nodes()
+            if part.fit is None:
+                targets.append(self.target(part.variables))
+                continue
+            for node, axes in enumerate(part.fit.layout.axes):
+                table = part.fit.layout.table(part.fit.tables, node)
+                targets.append(table.transpose(np.argsort(axes)).ravel())
+        generators = GeneratingClass(self.sizes, margins)
+        layout = lay_out(self.sizes, generators.variables)
+        return self._scale(generators, layout, targets, sweeps=1)
 
     def target(self, margin: Variables) -> np.ndarray:
         """The observed shares on some variables, flattened."""
@@ -95,15 +129,34 @@ class Likelihoods:
             self._targets[margin] = self.cells.tally(self.sizes, margin) / self.n
         return self._targets[margin]
 
-    def _of_part(self, near: Near, variables: Variables, most: int) -> float | None:
-        graph = subgraph(near, variables)
-        key = variables, graph.edges.tobytes()
-        if key not in self._parts:
-            if (fit := self.fit(graph, most)) is None:
+    def _part(self, graph: Graph, most: int, known: Iterable[Part]) -> Part | None:
+        variables = np.array(graph.nodes)
+        margins = GeneratingClass(self.sizes[variables], cliques_of(graph))
+        self.work += PLANNING * graph.p // 2
+        try:
+            layout = lay_out(margins.sizes, margins.variables, most)
+        except InputError:
+            # Triangulation is a matter of luck, and the last tree may hold this graph too.
+            nodes = [np.flatnonzero(np.isin(variables, n)) for part in known for n in part.nodes()]
+            cover = GeneratingClass(margins.sizes, list(map(tuple, nodes))).variables
+            try:
+                layout = lay_out(
+                    margins.sizes, Ragged.concatenate([margins.variables, cover]), most
+                )
+            except InputError:
                 return None
-            logs = fit.log_probabilities(self.cells.codes[list(variables)])
-            self._parts[key] = float(self.cells.counts @ logs)
-        return self._parts[key]
+        targets = [self.target(tuple(variables[margin].tolist())) for margin in margins.variables]
+        fit = self._scale(margins, layout, targets, MAX_SWEEPS)
+        logs = fit.log_probabilities(self.cells.codes[variables])
+        return Part(tuple(variables.tolist()), float(self.cells.counts @ logs), fit)
+
+    def _scale(
+        self, margins: GeneratingClass, layout: Layout, targets: list[np.ndarray], sweeps: int
+    ) -> Distribution:
+        model = Model(margins, layout, plan_tour(layout, margins.variables, few_shapes=True))
+        distribution, state = model.scale(np.concatenate(targets), self._tol, sweeps)
+        self.work += int(model.tour.work[-1]) * int(state.iterations)
+        return distribution
 
 
 def subgraph(near: Near, variables: Iterable[int]) -> Graph:

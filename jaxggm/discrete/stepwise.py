@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from jaxggm.discrete.forecasts import MOST_TERMS, Forecasts, Indicators
 from jaxggm.discrete.graph_likelihood import (
+    GraphFit,
     Likelihoods,
     Near,
     is_complete,
-    subgraph,
 )
 from jaxggm.errors import InputError
 from jaxggm.memory import MOST_ENTRIES
@@ -47,7 +47,7 @@ class Change(NamedTuple):
 class Search:
     """A graph that moves downhill. `price` is that of one parameter in the criterion.
 
-    `too_wide` has the changes to the last graph that were skipped for the size of their tables.
+    `too_wide` has the hopeful changes that were given up for the size of their tables.
     """
 
     def __init__(self, data: Likelihoods, near: Near, price: float, direction: str) -> None:
@@ -55,14 +55,16 @@ class Search:
         self._data, self._price, self._direction, self._steps = data, price, direction, 0
         self._sizes: list[int] = data.sizes.tolist()
         # There are about p^2 changes to try, so each may cost less as p grows.
-        self.most_cells = max(1 << 16, (1 << 28) // len(near) ** 2)
+        self.most_cells = max(1 << 15, (1 << 27) // len(near) ** 2)
         self._rounding = 1e-7 + 1e-13 * data.n * len(near)
         self._left: set[frozenset[Pair]] = set()
+        # The last graph that was fitted, whose parts serve the next, and the latest refit.
+        self._last: GraphFit | None = None
+        self._tried: tuple[Pair, GraphFit] | None = None
 
     def run(self, bar: Progress) -> None:
         """Take steps until no change improves the criterion."""
         while True:
-            self.too_wide.clear()
             changes = [self._look(pair) for pair in self._allowed()]
             if not self._descend(changes, bar) and not self._last_check(changes):
                 return
@@ -94,14 +96,12 @@ class Search:
 
     def _last_check(self, changes: list[Change]) -> bool:
         """Refit the changes that were passed over on a forecast, the nearest misses first."""
-        limit, skipped = self._data.work + LAST_CHECK, set(self.too_wide)
+        limit, promising, taken = self._data.work + LAST_CHECK, set(self.too_wide), False
         for change in sorted(each for each in changes if not (each.exact or each.hopeful)):
-            if self._data.work > limit:
+            if self._data.work > limit or (taken := self._take(change)):
                 break
-            if self._take(change):
-                return True
-        self.too_wide = skipped
-        return False
+        self.too_wide = promising
+        return taken
 
     def _take(self, change: Change) -> bool:
         """Make a change if it truly lowers the criterion."""
@@ -115,7 +115,10 @@ class Search:
         self._left.add(edges)
         self.near = _toggled(self.near, change.pair)
         self._steps += 1
-        for name in ("_likelihood", "_forecasts"):
+        self.too_wide.discard(change.pair)
+        if self._tried is not None and self._tried[0] == change.pair:
+            self._last = self._tried[1]
+        for name in ("_fit", "_forecasts"):
             vars(self).pop(name, None)
         return True
 
@@ -125,7 +128,10 @@ class Search:
         present = v in self.near[u]
         worth = self._closed_form(u, v)
         if worth is not None:
+            self.too_wide.discard(pair)
             rise = worth - price if present else price - worth
+        elif pair in self.too_wide:
+            rise = math.inf
         elif (forecast := self._forecast(u, v)) is None:
             rise = self._refitted(pair)
         elif present:
@@ -163,13 +169,15 @@ class Search:
     def _refitted(self, pair: Pair) -> float:
         """The rise in the criterion, by a fit of the part that the change touches."""
         present, price = pair[1] in self.near[pair[0]], self._edge_price(pair)
-        # A smaller graph may by chance be given a larger tree, and is still worth having.
-        most = min(self.most_cells * (16 if present else 1), MOST_ENTRIES)
-        changed = self._data.of_graph(_toggled(self.near, pair), most)
+        # A graph less an edge fits in the tree that it had.
+        current = self._fit
+        most = min(self.most_cells + (current.length if present else 0), MOST_ENTRIES)
+        changed = self._data.of_graph(_toggled(self.near, pair), most, current)
         if changed is None:
             self.too_wide.add(pair)
             return math.inf
-        return 2 * (self._likelihood - changed) + (-price if present else price)
+        self._tried = pair, changed
+        return 2 * (current.likelihood - changed.likelihood) + (-price if present else price)
 
     def _edge_price(self, pair: Pair) -> float:
         u, v = pair
@@ -186,13 +194,12 @@ class Search:
         return total + math.prod(self._sizes[v] for v in left)
 
     @cached_property
-    def _likelihood(self) -> float:
-        value = self._data.of_graph(self.near, MOST_ENTRIES)
-        if value is None:
-            raise InputError(
-                "The search has reached a model too large to fit; use fewer variables."
-            )
-        return value
+    def _fit(self) -> GraphFit:
+        for most in (self.most_cells, MOST_ENTRIES):
+            if (fit := self._data.of_graph(self.near, most, self._last)) is not None:
+                self._last = fit
+                return fit
+        raise InputError("The model is too large to search from; give a sparser start.")
 
     @cached_property
     def _cases(self) -> Indicators:
@@ -203,8 +210,7 @@ class Search:
         everyone = range(len(self.near))
         if len(everyone) <= FEW or self._terms(set(everyone)) > MOST_TERMS:
             return None
-        fit = self._data.fit(subgraph(self.near, everyone), 16 * self.most_cells)
-        return None if fit is None else Forecasts(self._data, self._cases, self.near, fit)
+        return Forecasts(self._data, self._cases, self.near, self._data.joined(self._fit))
 
 
 def _toggled(near: Near, pair: Pair) -> Near:

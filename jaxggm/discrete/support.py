@@ -113,6 +113,11 @@ def limiting_support(
     for part in _parts(layout, margins):
         if tuple(part.variables) in part.margins or not any(map(in_doubt, part.nodes)):
             continue
+        # Occupied cells that fix every term leave no direction in which the fit could run off.
+        stride = 1 + len(cells.counts) * len(part.margins) ** 2 // MOST_PRODUCTS
+        some = cells.codes[part.variables, ::stride]
+        if _rank(some, layout.sizes, part) == GeneratingClass(layout.sizes, part.margins).terms:
+            continue
         codes = _possible_cells(fit, part)
         kept = None if codes is None else _lasting_cells(codes, cells, layout.sizes, part)
         if codes is None or kept is None:

@@ -84,7 +84,7 @@ def select_table(
         search.run(bar)
     if search.too_wide:
         warn(
-            f"{len(search.too_wide):,} changes that may improve the model were skipped, such as "
+            f"{len(search.too_wide):,} promising changes were skipped, such as "
             f"the edge ({listed(names, min(search.too_wide))}): their junction trees have more "
             f"than {search.most_cells:,} cells. Search among fewer variables, or merge levels."
         )
