@@ -37,6 +37,9 @@ def table(args: Namespace, dialect: Dialect) -> Report:
         refuse_flags(args, _EVERY_COLUMN, "is not allowed with margins, which name the variables")
     columns = {"chosen": args.columns, "excluded": args.exclude, "gaps": args.missing == "drop"}
     cases = read_cases(args.data, args.graph, dialect, args.counts, **columns)
+    if lost := len(cases.data) - len(cases.data.dropna()):
+        message = f"dropped {lost} of {len(cases.data)} rows that have missing values"
+        warnings.warn(message, stacklevel=1)
     names = variables = [name for name in cases.data.columns if name != cases.counts]
     if args.marginal is not None:
         names = [names[k] for k in find_listed("--marginal", args.marginal, [*map(str, names)])]
@@ -74,11 +77,8 @@ def _fitted(
 
 def _selected(args: Namespace, cases: Cases) -> jaxggm.TableFit:
     data, margins, counts = cases
-    complete = data.dropna()
-    if lost := len(data) - len(complete):
-        warnings.warn(f"dropped {lost} of {len(data)} rows that have missing values", stacklevel=1)
     options = attributes(args, "criterion direction")
-    return jaxggm.select_table(complete, margins, counts=counts, **options)
+    return jaxggm.select_table(data.dropna(), margins, counts=counts, **options)
 
 
 def rake(args: Namespace, dialect: Dialect) -> Report:

@@ -51,21 +51,23 @@ def _as_square(covariance: Any) -> Any:
     """Make a square of numbers from a ragged triangle, or from a table as papers print it."""
     if not is_instance(covariance, "pandas", "DataFrame"):
         return padded(covariance)
-    square = covariance.shape[0] == covariance.shape[1]
-    numeric = all(dtype.kind in "biuf" for dtype in set(covariance.dtypes))
-    named = covariance.index.dtype.kind in "iu" or covariance.index.isin(covariance.columns).any()
-    if (
-        square
-        and numeric
-        and named
-        and covariance.size
-        and covariance.iloc[:1, :1].notna().all(axis=None)
-    ):
+    if _is_plain(covariance):
         return covariance
     from jaxggm.inputs.files.printed_tables import printed_frame
 
     printed = printed_frame(covariance)
     return covariance if printed is None else printed
+
+
+def _is_plain(frame: Any) -> bool:
+    """Whether a frame is a square of numbers, with variances, whose rows go with its columns."""
+    named = frame.index.dtype.kind in "iu" or frame.index.isin(frame.columns).any()
+    if frame.shape[0] != frame.shape[1] or not named:
+        return False
+    others = frame.select_dtypes(exclude="number").to_numpy(dtype=object)
+    if any(isinstance(cell, str) for cell in others.flat):
+        return False
+    return not np.diagonal(frame.iloc[:64, :64].isna()).all()
 
 
 def _matched(covariance: Any, graph: Any) -> tuple[Any, Graph, np.ndarray, np.ndarray]:

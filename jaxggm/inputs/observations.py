@@ -14,6 +14,7 @@ from jaxggm.inputs.suspects import warn_of_codes, warn_of_sums
 from jaxggm.report.messages import check_choice, listed, warn
 
 CHUNK_CELLS = 1 << 22
+_LONG_ROW = 512
 KEEPING = ("ml", "pairwise")
 
 
@@ -117,11 +118,12 @@ def _scan(x: np.ndarray, graph: Graph, missing: str) -> tuple[np.ndarray, np.nda
     low, high = extremes = np.full((2, graph.p), np.nan)
     for rows, columns in _blocks(x):
         block = x[rows, columns]
-        low[columns] = np.fmin(low[columns], np.fmin.reduce(block))
-        # Unlike fmax, max passes a NaN on, so complete data are gone through only twice.
-        greatest = block.max(0)
+        low[columns] = np.fmin(low[columns], _down_columns(np.fmin, block))
+        # Unlike fmax, maximum passes a NaN on, so complete data are gone through only twice.
+        greatest = _down_columns(np.maximum, block)
         complete = np.isfinite(greatest).all() and np.isfinite(low[columns]).all()
-        high[columns] = np.fmax(high[columns], greatest if complete else np.fmax.reduce(block))
+        greatest = greatest if complete else _down_columns(np.fmax, block)
+        high[columns] = np.fmax(high[columns], greatest)
         if complete:
             continue
         refused = np.argwhere(~np.isfinite(block) if missing == "raise" else np.isinf(block))
@@ -132,6 +134,17 @@ def _scan(x: np.ndarray, graph: Graph, missing: str) -> tuple[np.ndarray, np.nda
         in_row[rows] += absent.sum(1)
         in_column[columns] += absent.sum(0)
     return in_row, in_column, extremes
+
+
+def _down_columns(extreme: np.ufunc, block: np.ndarray) -> np.ndarray:
+    """`extreme.reduce(block)`, with short rows joined into long ones, which NumPy vectorises."""
+    n, p = block.shape
+    joined = _LONG_ROW // p
+    if joined > 1 and n > 2 * joined and block.flags.c_contiguous:
+        cut = n - n % joined
+        few = extreme.reduce(block[:cut].reshape(-1, joined * p)).reshape(joined, p)
+        block = np.concatenate([few, block[cut:]])
+    return extreme.reduce(block)
 
 
 def _report_missing(

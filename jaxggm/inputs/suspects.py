@@ -33,6 +33,12 @@ _IDENTIFIER = re.compile(
 def warn_of_codes(x: np.ndarray, nodes: Sequence[Hashable], extremes: np.ndarray) -> None:
     """Warn of codes such as -99. `extremes` is `(2, p)`: each column's least and greatest value."""
     coded = np.isin(extremes, _CODES) | (extremes == 9)
+    if not coded.any():
+        return
+    # The first rows clear most columns whose scale runs up to 9, or down through 0.
+    top = x[:64]
+    coded &= ~((extremes == 9) & (top == 7).any(0) & (top == 8).any(0))
+    coded &= ~((abs(extremes) < 3) & (top == 0).any(0))
     suspects = np.flatnonzero(coded.any(0))
     longest_first = np.argsort(-np.where(coded, abs(extremes), 0).max(0)[suspects], kind="stable")
     found = {v: _codes_in(x[:, v]) for v in suspects[longest_first[:_MOST_EXAMINED]].tolist()}

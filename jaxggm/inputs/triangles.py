@@ -27,6 +27,12 @@ def is_one_sided(upper: np.ndarray, lower: np.ndarray) -> bool:
     return False
 
 
+def lacks_variances(diagonal: np.ndarray) -> bool:
+    """Whether a diagonal has gaps and at most ones besides, as in a table of correlations."""
+    gaps = np.isnan(diagonal)
+    return bool(gaps.any() and (diagonal[~gaps] == 1).all())
+
+
 def mirrored(matrix: Any) -> Any:
     """A dense or sparse matrix with its empty triangle filled in; `None` if neither is empty."""
     if isinstance(matrix, np.ndarray):

@@ -108,3 +108,37 @@ def test_a_likely_slip_gets_a_warning(cli, name, cell, warning):
     table.loc[2, name] = cell
     table.to_csv("cells.csv", index=False)
     assert len(cli.json("table cells.csv a+b --counts Freq", warning)["levels"][name]) == 3
+
+
+def test_the_figures_of_the_likelihood(cli):
+    cells(COUNTS)
+    result = cli.json(LINE)
+    expected = np.sum(COUNTS * np.log(fitted(COUNTS) / COUNTS.sum()))
+    assert [result["log_likelihood"], result["aic"]] == pytest.approx([expected, 12 - 2 * expected])
+    assert (result["adjusted_df"], len(result["margins"])) == (1, 3)
+
+
+def test_a_start_keeps_its_odds_ratio(cli):
+    cells(COUNTS)
+    Path("start.csv").write_text("b,a,seed\n2,yes,6\n1,no,1\n2,no,2\n1,yes,1\n")
+    cli.json("table cells.csv --counts Freq a+b --start start.csv --out fitted.csv")
+    table = pd.read_csv("fitted.csv").set_index(["a", "b"])["fitted"].unstack().to_numpy()
+    np.testing.assert_allclose(table.sum(1), COUNTS.sum((1, 2)), rtol=1e-6)
+    assert table[0, 0] * table[1, 1] / (table[0, 1] * table[1, 0]) == pytest.approx(3)
+
+
+def test_select_finds_the_one_association(cli):
+    cells(np.multiply.outer([[40, 10], [10, 40]], [1, 2]))
+    for start in ("", "a+b:c"):
+        margins = cli.json(f"table cells.csv --select {start} --counts Freq")["margins"]
+        assert sorted(map(sorted, margins)) == [["a", "b"], ["c"]]
+    cli.refuses("table cells.csv", "MARGINS is required")
+    cli.refuses(f"{LINE} --criterion aic", "needs --select")
+
+
+@pytest.mark.parametrize("flags", ["a:b+c", "--select"])
+def test_rows_with_a_declared_code_are_dropped_on_request(cli, flags):
+    cells(COUNTS).replace({"b": {2: -9}}).to_csv("cells.csv", index=False)
+    line = f"table cells.csv {flags} --counts Freq --na -9"
+    cli.refuses(line, "line 4, column 'b'", "missing")
+    assert cli.json(f"{line} --missing drop", "ropped")["n"] == COUNTS[:, 0].sum()

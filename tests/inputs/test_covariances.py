@@ -96,6 +96,18 @@ Sleep,.05,.30,.00,-,.7
     "named, blank diagonal": pd.DataFrame(
         np.where(np.tri(4, k=-1), R, np.nan), NAMES, NAMES
     ).to_csv(),
+    "no first row": """,Age,Job satisfaction,Stress
+Job satisfaction,.21,,
+Stress,-.10,-.45,
+Sleep,.05,.30,.00
+""",
+    "no last row": """,Job satisfaction,Stress,Sleep
+Age,.21,-.10,.05
+Job satisfaction,,-.45,.30
+Stress,,,.00
+""",
+    "no row names": ",".join(NAMES) + "\n-,,,\n.21,-,,\n-.10,-.45,-,\n.05,.30,.00,-\n",
+    "Markdown": "".join(f"|{row}|\n" for row in APA.replace(",", " | ").splitlines()),
     "SPSS": ",,"
     + ",".join(NAMES)
     + "\n"
@@ -150,3 +162,12 @@ def test_observations_are_no_printed_table(tmp_path):
     data = pd.DataFrame(R[:, :3], NAMES, list("xyz"))
     with pytest.raises(InputError, match="not a square matrix"):
         read(tmp_path, data.to_csv())
+    with pytest.raises(InputError, match="not a square matrix"):
+        read(tmp_path, "a,1,,\nb,.2,1,\nc,.3,.4,1\n")
+
+
+def test_an_unknown_variance_makes_no_printed_table(tmp_path):
+    frame = pd.DataFrame(S / 100, NAMES, NAMES)
+    frame.iloc[0, 0] = np.nan
+    for matrix in (frame, frame.astype(object), read(tmp_path, frame.to_csv())):
+        assert read_covariance(matrix, ["Sleep"], 10).s.tolist() == [0.16]

@@ -115,3 +115,11 @@ def test_a_row_of_sums_is_announced():
     with pytest.warns(UserWarning, match="last row is the sum"):
         check(np.vstack([x, x.sum(0)]))
     check(x - x.mean(0))
+
+
+@pytest.mark.parametrize("row", [0, 700, 1000])
+def test_a_code_is_found_in_any_row_of_a_long_array(row):
+    x = np.random.default_rng(0).random((1001, 3))
+    x[row, 1] = -99
+    with pytest.warns(UserWarning, match="^-99 in 1 "):
+        check(x)

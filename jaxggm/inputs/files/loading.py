@@ -18,6 +18,7 @@ from jaxggm.inputs.files.matrix_files import Matrix, find_matrix, read_market, r
 from jaxggm.inputs.files.printed_tables import read_printed
 from jaxggm.inputs.files.sheet import Dialect, Sheet
 from jaxggm.inputs.files.source import MAX_BYTES, MAX_HELD_BYTES, load
+from jaxggm.inputs.triangles import lacks_variances
 
 
 class Problem(NamedTuple):
@@ -119,7 +120,7 @@ def _matrix(path: str, dialect: Dialect) -> Matrix | None:
         if matrix := printed():
             return matrix
         raise
-    if matrix is None or np.isnan(np.diagonal(matrix.values)).any():
+    if matrix is None or lacks_variances(np.diagonal(matrix.values)):
         matrix = printed() or matrix
     if matrix is not None:
         np.copyto(matrix.values, matrix.values.T.copy(), where=np.isnan(matrix.values))

@@ -21,6 +21,7 @@ _DASHES = "\u2010\u2011\u2012\u2013\u2014\u2015\u2212-"
 _STARS = "*\u2217\u204e\u2020\u2021+^\u1d43\u1d47\u1d9c"
 _DASH = re.compile(f"[_{_DASHES}]+|[xX]")
 _BRACKETED = re.compile(r"[(\[][ 0-9.,]+[)\]]|[(\[]\s*(?:[^\w\s]+|n/?a)\s*[)\]]", re.IGNORECASE)
+_RELIABILITY = re.compile(rf"{_BRACKETED.pattern}|.*([(\[=]) ?0?[.,][0-9]+.*", re.IGNORECASE)
 _ENTRY = re.compile(
     rf"(?P<sign>[{_DASHES}]?)\+? ?(?P<digits>[0-9]*[.,][0-9]+|[0-9]+)"
     rf"(?P<marks>(?: ?(?:[{_STARS}]+|[a-c]|n\.?s\.?|[(\[][^()]*[)\]]))*)"
@@ -52,8 +53,15 @@ def read_printed(
     if len(rows) > 3 * _MAX_SIDE or any(len(row) > _MAX_SIDE for row in rows):
         return None
     table = [[clean_name(cell) for cell in row] for row in rows]
+    if not any(row[0] for row in table) and min(map(len, table), default=0) > 1:
+        table = [row[1:] for row in table]
     for start, header in enumerate(table[:_MAX_TITLES]):
         body = table[start + 1 :]
+        if any(is_number(cell) and not _NUMBER.fullmatch(cell) for cell in header):
+            continue
+        if len(body) == len(header) and all(header) and not any(_split_label(r)[1] for r in body):
+            body = [[name, *row] for name, row in zip(header, body, strict=True)]
+            header = ["", *header]
         layout = _layout(*_aligned(header, body)) if spaced else _layout(header, body)
         if layout is not None:
             return _correlations(layout, origin), layout.names
@@ -125,14 +133,23 @@ def _layout(header: list[str], body: list[list[str]]) -> _Layout | None:
         ]
     names = [labels[k][1] for k in kept]
     places = [numbers.get(v + 1, titles.get(name.casefold())) for v, name in enumerate(names)]
+    rows = [body[k] for k in kept]
     # The first or the last column of a triangle would hold nothing but the diagonal.
     if len(names) < 2 or None in places[1:-1] or places.count(None) > 1:
         return None
+    # So would the row at its other end, whose variable then has only a column.
+    if None in places and not numbers:
+        end, step = (0, -1) if places[-1] is None else (len(names), 1)
+        beside = (places[min(end, len(names) - 1)] or 0) + step
+        if 0 < beside < len(header) and header[beside] and not _STATISTIC.fullmatch(header[beside]):
+            names.insert(end, header[beside])
+            places.insert(end, beside)
+            rows.insert(end, [])
     if len(set(names)) < len(names) or max(numbers, default=0) > len(names):
         return None
-    cells = [
-        [body[k][j] if j is not None and j < len(body[k]) else "" for j in places] for k in kept
-    ]
+    if len(names) == 2 and None in places and labels[kept[0]][0] is None:
+        return None
+    cells = [["" if j is None else "".join(row[j : j + 1]) for j in places] for row in rows]
     if not any(_ENTRY.fullmatch(cell) for row in cells for cell in row):
         return None
     columns = [
@@ -141,12 +158,14 @@ def _layout(header: list[str], body: list[list[str]]) -> _Layout | None:
         if j not in places
         and j
         and title
-        and any(is_number("".join(row[j : j + 1])) for row in body)
+        and any(_ENTRY.match("".join(row[j : j + 1])) for row in body)
     ]
-    rows = [row[0] for k, row in enumerate(body) if k not in kept and row[0] and any(row[1:])]
+    others = [
+        name for k, (_, name) in enumerate(labels) if k not in kept and name and any(body[k][1:])
+    ]
     ignored = [
         f"the {kind} {', '.join(repr(title[:20]) for title in found)}"
-        for kind, found in (("columns", columns), ("rows", rows))
+        for kind, found in (("columns", columns), ("rows", others))
         if found
     ]
     return _Layout(names, cells, ignored)
@@ -178,7 +197,9 @@ def _correlations(layout: _Layout, origin: str) -> np.ndarray:
             notes |= {"significance marks": None} if entry["marks"] else {}
         elif is_number(cell) and "," not in cell:
             values[i, j] = float(cell)
-        elif not (cell in MISSING or _DASH.fullmatch(cell) or (i == j and _is_entry(cell))):
+        elif not (
+            cell in MISSING or _DASH.fullmatch(cell) or (i == j and _RELIABILITY.fullmatch(cell))
+        ):
             raise InputError(
                 f"{origin}, row {names[i]!r}, column {names[j]!r}: {cell[:60]!r} is not a "
                 "correlation. Write its value, or NA if it is not known."
