@@ -33,7 +33,9 @@ _CALLS = {
     "fit_covariance(covariance, n, graph)": "jaxggm fit --covariance N",
     "Name them (use a DataFrame, or `nodes`)": "Add a header",
     "leave it out of data": "leave it out with --exclude",
-    "refit=True": "--refit",
+    "lasso(data, refit=True)": "jaxggm lasso --refit",
+    "lasso(..., refit=True)": "jaxggm lasso --refit",
+    "with within": "with --within",
     "reselect=True": "--reselect",
 }
 
