@@ -1,6 +1,7 @@
 """Refuse work that cannot fit in memory before any of it is allocated."""
 
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from jaxggm.errors import InputError
 
@@ -8,20 +9,52 @@ from jaxggm.errors import InputError
 MOST_ENTRIES = 2**31 - 1
 
 _SURELY_FITS = 1 << 26
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# By file system: the controller's name in /proc/self/cgroup, and the file that holds a limit.
+_LIMIT_FILES = {"cgroup": ("memory", "memory.limit_in_bytes"), "cgroup2": ("", "memory.max")}
 
 
 def available() -> int:
-    """The bytes of memory in this machine, or in this container where that is less."""
+    """The bytes of memory in this machine, or what a container or batch job allows if less."""
     import psutil
 
-    limits = [psutil.virtual_memory().total]
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+    return min([psutil.virtual_memory().total, *_cgroup_limits(Path("/"))])
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control groups and of all those above them."""
+    for mount, group, name in _memory_groups(root):
+        for folder in (group, *group.parents):
+            text = _text(root / mount.lstrip("/") / folder / name).strip()
+            if text.isdigit():
+                yield int(text)
+
+
+def _memory_groups(root: Path) -> Iterator[tuple[str, PurePosixPath, str]]:
+    """For each hierarchy: where it is mounted, this process's group below that, and the file."""
+    paths = {}
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if path:
+            paths |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
+    # The usual places serve where the table of mounts cannot be read.
+    mounts = [("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cgroup/memory")]
+    for line in _text(root / "proc/self/mountinfo").splitlines():
+        place, _, system = (part.split() for part in line.partition(" - "))
+        if system[:1] == ["cgroup2"] or (system[:1] == ["cgroup"] and "memory" in system[-1]):
+            mounts.append((system[0], place[3], place[4]))
+    for kind, top, mount in mounts:
+        controller, name = _LIMIT_FILES[kind]
+        # A container may see only its own branch, mounted as if it were the whole.
+        group = paths.get(controller, PurePosixPath(top))
+        inside = group.is_relative_to(top) and ".." not in group.parts
+        yield mount, group.relative_to(top) if inside else PurePosixPath(), name
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="surrogateescape")
+    except OSError:
+        return ""
 
 
 def readable(count: float) -> str:
