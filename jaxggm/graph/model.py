@@ -9,7 +9,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxggm.graph.ragged import Ragged, distinct, locate
+from jaxggm.graph.ragged import Ragged, distinct_pairs, locate
+from jaxggm.graph.sparse import adjacency
+
+# With more edges, SciPy's counting sort saves more time than its import takes.
+_SORTED_EDGES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +35,8 @@ class Graph:
     def from_pairs(cls, nodes: Sequence[Hashable], i: ArrayLike, j: ArrayLike) -> Graph:
         """Join positions `i` to positions `j`, ignoring direction, repeats and self-loops."""
         a, b = np.asarray(i, dtype=np.int64), np.asarray(j, dtype=np.int64)
-        keys = distinct((np.minimum(a, b) * len(nodes) + np.maximum(a, b))[a != b])
-        return cls(nodes, np.stack(np.divmod(keys, max(len(nodes), 1)), axis=1))
+        low, high, apart = np.minimum(a, b), np.maximum(a, b), a != b
+        return cls(nodes, np.stack(distinct_pairs(low[apart], high[apart]), axis=1))
 
     @property
     def p(self) -> int:
@@ -77,7 +81,11 @@ class Graph:
     def neighbours(self) -> Ragged:
         """The sorted neighbours of each vertex."""
         low, high = self.edges.T
-        return Ragged.from_sets(np.concatenate([low, high]), np.concatenate([high, low]), self.p)
+        rows, values = np.concatenate([high, low]), np.concatenate([low, high])
+        if self.m <= _SORTED_EDGES:
+            return Ragged.from_sets(rows, values, self.p)
+        matrix = adjacency(self.p, rows, values)
+        return Ragged(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
 
     def later_neighbours(self) -> Ragged:
         """The sorted neighbours of each vertex that come after it, one value per edge."""

@@ -5,14 +5,17 @@
 | `mcs_m` | `p m` | Berry, Blair, Heggernes and Peyton; the triangulation is minimal |
 | `min_fill` | fill times width | greedy: the vertex whose elimination adds the fewest edges |
 | `min_degree` | near-linear if the tree is thin | Liu's multiple minimum degree, in SuperLU |
-| `nested_dissection` | near-linear | Karypis and Kumar's METIS |
+| `nested_dissection` | near-linear | Karypis and Kumar's METIS, or without it `level_sets` |
+| `level_sets` | `m log p` | George and Liu's dissection by distances from a far vertex |
 """
 
 import heapq
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from jaxggm.graph.dissection import level_set_order
 from jaxggm.graph.model import Graph
 
 
@@ -84,7 +87,22 @@ def min_degree(graph: Graph) -> np.ndarray:
 
 def nested_dissection(graph: Graph) -> np.ndarray:
     """Eliminate a small separator last, and order the two sides in the same way."""
-    return _order_core(graph, _metis_order)
+    return _order_core(graph, _metis_order if has_metis() else level_set_order)
+
+
+def level_sets(graph: Graph) -> np.ndarray:
+    """Nested dissection for a plain grid."""
+    return _order_core(graph, partial(level_set_order, thorough=False))
+
+
+def has_metis() -> bool:
+    """Whether pymetis loads. It has no wheel for Windows, or for Linux on ARM."""
+    try:
+        import pymetis
+    except ImportError:
+        return False
+    # A release from before the lower bound, which some other package may have brought.
+    return hasattr(pymetis, "zero_copy_dtype")
 
 
 def _order_core(graph: Graph, order_of: Callable[[Graph], np.ndarray]) -> np.ndarray:
@@ -93,6 +111,8 @@ def _order_core(graph: Graph, order_of: Callable[[Graph], np.ndarray]) -> np.nda
     The libraries take time quadratic in a hub's degree, and METIS cannot take an edgeless graph.
     """
     core = graph.degrees > 1
+    if graph.p and core.all() and not len(_hubs(graph.degrees)):
+        return order_of(graph)
     edges = graph.edges[core[graph.edges].all(axis=1)]
     degrees = np.bincount(edges.ravel(), minlength=graph.p)
     hubs = _hubs(degrees)

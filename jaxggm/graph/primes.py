@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxggm.graph import forest
 from jaxggm.graph.cut_vertices import by_blocks
+from jaxggm.graph.dissection import grid_dimensions
 from jaxggm.graph.elimination import eliminate
 from jaxggm.graph.junction import JunctionTree, tree_of
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged, batches
+from jaxggm.graph.triangulation import NARROW_GRID
 
 # Pairs of vertices looked up in one array operation.
 _BATCH = 1 << 20
@@ -37,6 +39,9 @@ def prime_parts(graph: Graph, tree: JunctionTree) -> PrimeParts:
     """
     parts = _merged_nodes(graph, tree)
     if graph.p <= _TINY or parts.complete.all():
+        return parts
+    # A wide grid is one large block, whatever hangs from its rim.
+    if tree.width > NARROW_GRID and grid_dimensions(graph):
         return parts
     order = by_blocks(graph, tree.residuals.values[::-1])
     if order is None:

@@ -24,6 +24,21 @@ def distinct(keys: np.ndarray) -> np.ndarray:
     return keys[run_starts(keys)]
 
 
+def distinct_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort pairs of non-negative integers and drop repeats. Shifts spare a slow division."""
+    bits = int(second.max(initial=0)).bit_length()
+    keys = first.astype(np.int64)
+    keys <<= bits
+    keys |= second
+    if not (keys[1:] > keys[:-1]).all():
+        keys.sort()
+        if not (starts := run_starts(keys)).all():
+            keys = keys[starts]
+    rows = keys >> bits
+    keys &= (1 << bits) - 1
+    return rows, keys
+
+
 def run_starts(values: np.ndarray) -> np.ndarray:
     """Mark each value that differs from the one before it."""
     starts = np.ones(len(values), dtype=bool)
@@ -64,8 +79,7 @@ class Ragged:
     @classmethod
     def from_sets(cls, rows: np.ndarray, values: np.ndarray, count: int) -> Ragged:
         """Group non-negative values into `count` rows, each sorted and without repeats."""
-        base = int(values.max(initial=0)) + 1
-        owners, members = np.divmod(distinct(rows.astype(np.int64) * base + values), base)
+        owners, members = distinct_pairs(rows, values)
         return cls.from_sizes(np.bincount(owners, minlength=count), members)
 
     @classmethod

@@ -8,6 +8,7 @@ from jaxggm.errors import InputError
 from jaxggm.graph import forest, orderings
 from jaxggm.graph.chordal import may_be_chordal, natural_order, perfect_order
 from jaxggm.graph.cut_vertices import by_blocks
+from jaxggm.graph.dissection import grid_dimensions
 from jaxggm.graph.elimination import Elimination, eliminate
 from jaxggm.graph.model import Graph
 
@@ -30,6 +31,8 @@ _SMALL = 5000
 _AFFORDABLE_FILL = 10**7
 # A tree this narrow leaves nested dissection nothing to gain, unless it is deep.
 _THIN = 6
+# On a grid with a wider tree than this, other orders gain too little to be worth their time.
+NARROW_GRID = 200
 # Maximum cardinality search meets a chordless cycle of a mesh or a network in far fewer steps.
 _PROBE_STEPS = 2000
 
@@ -67,8 +70,19 @@ def _candidates(graph: Graph) -> dict[str, Elimination]:
         return tried
     if "min-degree" in tried and _is_thin_and_shallow(tried["min-degree"]):
         return tried
+    dimensions = 0 if tried else grid_dimensions(graph)
+    if dimensions == 3:
+        # On a plane grid the level sets gain less, and DFA's first sweep overshoots in their order.
+        tried["level sets"] = dissected = eliminate(graph, orderings.level_sets(graph))
+        # A few long edges spoil the level sets. A cube's widest node is little more than a face.
+        if NARROW_GRID < _width(dissected) <= 1.5 * graph.p ** (2 / 3):
+            return tried
     tried["nested-dissection"] = dissected = _by_name(graph, "nested-dissection")
-    if "min-degree" not in tried and dissected.edge_count <= _AFFORDABLE_FILL:
+    if dimensions == 2 and NARROW_GRID < _width(dissected) <= 3 * graph.p**0.5:
+        return tried
+    # The stand-in for METIS is poor on graphs with short paths, so its fill says less.
+    affordable = _AFFORDABLE_FILL * (1 if orderings.has_metis() else 100)
+    if "min-degree" not in tried and dissected.edge_count <= affordable:
         tried |= _min_degree(graph)
     return tried
 
@@ -78,11 +92,12 @@ def _first_attempt(graph: Graph) -> dict[str, Elimination]:
     if graph.p <= _TINY:
         # A chordal graph always has a vertex that adds no edge, so minimum fill is exact on it.
         return {"min-fill": _by_name(graph, "min-fill")}
+    large = min(graph.p, graph.m - graph.p) > _SMALL
+    if large and perfect_order(graph, _PROBE_STEPS) is None:
+        return {}
     if (order := natural_order(graph)) is not None:
         return {"natural": eliminate(graph, order)}
-    if min(graph.p, graph.m - graph.p) > _SMALL and (
-        perfect_order(graph, _PROBE_STEPS) is None or not may_be_chordal(graph)
-    ):
+    if large and not may_be_chordal(graph):
         return {}
     tried = _min_degree(graph)
     if perfect := {name: found for name, found in tried.items() if found.edge_count == graph.m}:
@@ -106,9 +121,12 @@ def _is_perfect(graph: Graph, tried: dict[str, Elimination]) -> bool:
 
 
 def _is_thin_and_shallow(elimination: Elimination) -> bool:
-    parent, residual_sizes, separator_sizes = elimination.shape
-    thin = (residual_sizes + separator_sizes).max() <= _THIN
+    parent, thin = elimination.parent, _width(elimination) <= _THIN
     return bool(thin and forest.depths(parent).max() <= 4 * len(parent).bit_length())
+
+
+def _width(elimination: Elimination) -> int:
+    return int((elimination.residual_sizes + elimination.separator_sizes).max())
 
 
 def _given(graph: Graph, filled: np.ndarray | Graph) -> Elimination:
