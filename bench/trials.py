@@ -271,7 +271,7 @@ def arithmetic(name: str) -> dict:
     r, s = tree.residuals.sizes.astype(float), tree.separators.sizes.astype(float)
     identity = (compiled(plan).pattern.weights == 1).astype(np.float64)
     factored = jax.jit(passes.factor)(levels, identity)
-    sigma = jax.jit(passes.covariances)(levels, factored)
+    sigma = jax.jit(passes.covariances, static_argnums=(2, 3))(levels, factored, len(identity), True)[0]
     square = jax.numpy.ones((2000, 2000))
 
     def seconds(function: Callable[..., Any], *arguments: Any) -> float:

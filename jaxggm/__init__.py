@@ -11,7 +11,7 @@ from jaxggm import old_pickles
 from jaxggm.errors import ConvergenceWarning, InputError, NoMLEError
 
 if TYPE_CHECKING:
-    from jaxggm.arrays.conditioning import condition
+    from jaxggm.arrays.conditioning import Conditioned, condition
     from jaxggm.arrays.density import log_likelihood, marginals
     from jaxggm.arrays.moments import moments
     from jaxggm.arrays.plan import Plan, compile_graph
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Bootstrap",
     "Comparison",
+    "Conditioned",
     "ConvergenceWarning",
     "Fit",
     "GroupComparison",
@@ -80,7 +81,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "arrays.conditioning": ("condition",),
+    "arrays.conditioning": ("Conditioned", "condition"),
     "arrays.density": ("log_likelihood", "marginals"),
     "arrays.moments": ("moments",),
     "arrays.plan": ("Plan", "compile_graph"),

@@ -65,14 +65,13 @@ def _weighted(weights: Array, factored: passes.Factor, values: Array) -> Array:
 def _gradient(fixed: Fixed, precision: Array) -> Array:
     levels, weights = fixed
     factored = passes.factor(levels, precision)
-    sigma = passes.covariances(levels, factored)
-    return _weighted(weights, factored, passes.on_pattern(levels, sigma))
+    return _weighted(weights, factored, passes.marginals(levels, factored, len(weights)))
 
 
 def _hessian_product(fixed: Fixed, precision: Array, change: Array) -> Array:
     levels, weights = fixed
     factored = passes.factor(levels, precision)
-    sigma = passes.covariances(levels, factored)
+    sigma, _ = passes.covariances(levels, factored, len(weights), for_products=True)
     return -_weighted(weights, factored, passes.hessian_product(levels, factored, sigma, change))
 
 

@@ -1,19 +1,20 @@
 """Fits of values that are at hand, driven from the host.
 
-Padding and slicing happen in NumPy, so that a graph of like size compiles nothing. Newton's
-method is compiled only if a fit turns out to need it. A long fit runs in short slices, between
+Padding and slicing happen in NumPy, so that a graph of like size compiles nothing. A later
+leg is compiled only if a fit turns out to need it. A long fit runs in short slices, between
 which Python can draw a progress bar and see Ctrl-C.
 """
 
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxggm.arrays.plan import Plan, compiled
-from jaxggm.arrays.stages import impatient, patience_of, remainder, request_for, unfinished
+from jaxggm.arrays.stages import merged, not_begun, remainder, request_for, wants
 from jaxggm.arrays.vectors import as_vector
 from jaxggm.engine.iteration import Program, Request, advance, begin, finish, whole
 from jaxggm.engine.solution import Solution, Status
@@ -41,18 +42,28 @@ def run(
         for each in (s, tol, max_iter, init)
     )
     request = request_for(plan, as_vector(plan, s, "s"), tol, max_iter, init)
-    patience, method = patience_of(plan), plan.method
-    first = request if patience is None else impatient(request, patience, np)
-    solution = _stage(compiled(plan).program, first, report, 0)
-    if patience is not None and int(solution.status) != Status.CONVERGED:
-        ended = jax.device_get(solution)
-        if unfinished(request, ended):
-            done, method = ended.iterations, "newton"
-            solution = _stage(
-                compiled(plan).newton, remainder(request, ended, np), report, int(done)
-            )
-            solution = solution._replace(iterations=jax.device_put(done + int(solution.iterations)))
+    record, solution, method = compiled(plan), None, plan.method
+    for leg in record.header.legs:
+        so_far = not_begun(request, np) if solution is None else jax.device_get(solution)
+        if not wants(leg, record.pattern, request, so_far, np):
+            continue
+        rest, done = remainder(request, so_far, np, leg.budget), int(so_far.iterations)
+        # A tour takes one small step after another, which is no work for an accelerator.
+        with jax.default_device(_host()) if leg.resort else nullcontext():
+            solution = _stage(record.program_of(leg.name), rest, report, done)
+        method = {"quasi-newton": "newton", "parts": plan.method}.get(leg.name, leg.name)
+        if int(solution.status) == Status.CONVERGED and not done:
+            break
+        solution = jax.device_put(merged(request, so_far, jax.device_get(solution), np))
+    assert solution is not None
     return solution._replace(precision=np.asarray(solution.precision)[: plan.p + plan.m]), method
+
+
+def _host() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def _stage(program: Program, request: Request, report: Report | None, done: int) -> Solution:

@@ -83,7 +83,7 @@ def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _gradient(fixed: Fixed, factor: passes.Factor, precision: Array) -> Array:
     """`LOG_DET_GRADIENT`, from a factor that is at hand."""
     levels, weights = fixed
-    sigma = passes.on_pattern(levels, passes.covariances(levels, factor))
+    sigma = passes.marginals(levels, factor, len(weights))
     return jnp.where(weights > 0, weights.astype(sigma.dtype) * sigma, 0) * _validity(factor)
 
 

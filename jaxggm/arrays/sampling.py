@@ -14,7 +14,7 @@ from jaxggm.arrays.vectors import as_vector, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import Field, derivative
 from jaxggm.errors import InputError
-from jaxggm.kernels.fronts import extend, product
+from jaxggm.kernels.fronts import Front, extend, product
 from jaxggm.kernels.indexing import add_at, read, take, write
 from jaxggm.schedule.levels import Chunks, Levels
 
@@ -102,16 +102,15 @@ def _gradient(fixed: Fixed, point: Array) -> Array:
         u, total = passes.upward(chunks, body, (u, empty))
         totals.append(total)
 
-    def front(kind: int, number: Array, _: Array, separator: Array) -> Array:
+    def front(kind: int, number: Array, separator: Array) -> tuple[Front]:
         chunks, own = levels.classes[kind], read(totals[kind], number)
         psi, d = passes.chunk_of(factored.conditionals[kind], number)
         by_psi = product(own, _rows(x, read(chunks.separators, number)).mT)
         (by_d,) = jax.vjp(_root, d)[1](
             product(own, _rows(noise, read(chunks.residuals, number)).mT)
         )
-        return extend(psi, -product(d, product(by_d, d)), separator, -product(d, by_psi) / 2)
+        return (extend(psi, -product(d, product(by_d, d)), separator, -product(d, by_psi) / 2),)
 
-    buffer = passes.spread(levels, jnp.zeros(levels.buffer_length, u.dtype), front)
-    by_precision = jnp.where(weights > 0, passes.on_pattern(levels, buffer), 0)
+    by_precision = passes.spread(levels, (factored.pool,), len(weights), front)[0].marginals
     by_precision *= weights.astype(u.dtype)
     return jnp.concatenate([jnp.where(jnp.isnan(x[0, 0]), np.nan, by_precision), x.ravel()])

@@ -11,15 +11,19 @@ from jax import Array, lax
 from jaxggm.arrays.density import LOG_DET_GRADIENT
 from jaxggm.arrays.eager import run
 from jaxggm.arrays.plan import Plan, compiled
-from jaxggm.arrays.stages import MOST_ITERATIONS, request_for, traced_fit
+from jaxggm.arrays.stages import request_for, traced_fit
 from jaxggm.arrays.vectors import as_vector
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import derivative
-from jaxggm.engine.information import conjugate_gradients
+from jaxggm.engine.information import conjugate_gradients, directly
 from jaxggm.engine.iteration import Problem, Request, epsilon, units
+from jaxggm.engine.preconditioner import local_of, precondition
 from jaxggm.engine.solution import Solution
+from jaxggm.kernels.fused import in_any_member
+from jaxggm.schedule.choice import ALL
 
-_MOST_CG_STEPS = 5000
+# The most steps of conjugate gradients, and the most where a factorization can take over.
+_MOST_CG_STEPS, _FEW_CG_STEPS = 5000, 200
 
 
 def solve(
@@ -29,7 +33,7 @@ def solve(
 
     It works under `jit` and `vmap`, and `precision` and `log_det` are differentiable in `s`. It
     never raises on values: read `converged` or `status`. A fit that has not converged has NaN
-    derivatives.
+    derivatives, unless its cotangent is zero, so that `jnp.where` can mask it out of a batch.
 
     Parameters
     ----------
@@ -38,7 +42,7 @@ def solve(
     tol
         The largest residual allowed. The default is 1e-8 in float64, and 1e-4 in float32.
     max_iter
-        The most iterations: by default 2000 sweeps, or 200 steps of Newton's method.
+        The most iterations: by default 2000 sweeps or steps, over all the methods that run.
     init
         A precision to start from, as a pattern vector. It need not be positive definite.
     """
@@ -54,7 +58,7 @@ def solve(
     if init is not None:
         init = as_vector(plan, init, "init")
     if not isinstance(max_iter, jax.Array | None):
-        max_iter = min(max_iter, MOST_ITERATIONS)
+        max_iter = min(max_iter, ALL)
     return _solve(plan, s, tol, max_iter, init)
 
 
@@ -76,42 +80,63 @@ def _padded_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     plan, request = primals
     solution, pattern = _padded(plan, request), compiled(plan).pattern
     weights, good = pattern.weights.astype(request.s.dtype), solution.converged
-    poison = jnp.where(good, jnp.ones_like(solution.log_det), np.nan)
     right = weights * tangents[1].s
 
     # Any constant scale gives the same derivative. A failed fit solves a trivial system instead.
     identity = (weights == 1).astype(weights.dtype)
     s = lax.stop_gradient(jnp.where(good, request.s, identity))
     scale = units(pattern, s)
-    precision = jnp.where(good, solution.precision * scale, identity)
+    precision = jnp.where(good, solution.precision, identity) * scale
     tol = jnp.clip(lax.stop_gradient(request.tol), epsilon(s) ** 0.75, 1e-4)
     problem = Problem(pattern, s / scale, tol, request.max_iter)
     change = lax.custom_linear_solve(
         partial(derivative, LOG_DET_GRADIENT, (compiled(plan).levels, pattern.weights), precision),
         right / scale,
-        lambda _, b: _inverse_hessian(plan, problem, lax.stop_gradient(precision), b),
+        lambda _, b: _poisoned(
+            good, _inverse_hessian(plan, problem, lax.stop_gradient(precision), b)
+        ),
         symmetric=True,
+    )
+    # As a linear solve, the poison is its own transpose, and so sees the cotangent itself.
+    log_det = -jnp.sum(right * (precision / scale))
+    log_det = lax.custom_linear_solve(
+        lambda x: x, log_det, lambda _, b: _poisoned(good, b), symmetric=True
     )
     no_tangent = np.zeros((), jax.dtypes.float0)
     return solution, Solution(
-        precision=change * (poison / scale),
-        log_det=-jnp.sum(right * (solution.precision * poison)),
-        residual=jnp.zeros_like(poison),
+        precision=change / scale,
+        log_det=log_det,
+        residual=jnp.zeros_like(solution.residual),
         iterations=no_tangent,
         status=no_tangent,
         converged=no_tangent,
     )
 
 
+def _poisoned(good: Array, change: Array) -> Array:
+    return jnp.where(good | (change == 0).all(), change, np.nan)
+
+
 def _inverse_hessian(plan: Plan, problem: Problem, precision: Array, right: Array) -> Array:
-    """Solve with the Hessian of log det K. The result is NaN if conjugate gradients fail."""
-    levels, weights = compiled(plan).levels, problem.pattern.weights
-    factored = passes.factor(levels, precision)
-    product = partial(
-        passes.hessian_product, levels, factored, passes.covariances(levels, factored)
-    )
+    """Solve with the Hessian of log det K. The result is NaN if no way of solving succeeds."""
+    information, weights = compiled(plan).information, problem.pattern.weights
+    levels, cover, side = information.levels, information.cover, information.side
+    sigma, factored = passes.covariances(levels, passes.factor(levels, precision), len(right), True)
     right = problem.masked(right / weights.astype(right.dtype))
     # The iteration squares its vectors, which could overflow or vanish at their given size.
     size = jnp.maximum(jnp.max(jnp.abs(right)), jnp.finfo(right.dtype).tiny)
-    x, solved = conjugate_gradients(problem, product, right / size, problem.tol, _MOST_CG_STEPS)
-    return jnp.where(solved, -size * x, np.nan)
+    x, solved = conjugate_gradients(
+        problem,
+        partial(passes.hessian_product, levels, factored, sigma),
+        partial(precondition, cover, local_of(cover, problem), problem),
+        right / size,
+        problem.tol,
+        _FEW_CG_STEPS if side else _MOST_CG_STEPS,
+    )
+    if not side:
+        return jnp.where(solved, -size * x, np.nan)
+
+    def mended() -> Array:
+        return jnp.where(solved, x, directly(side, problem, precision, right / size))
+
+    return -size * lax.cond(in_any_member(~solved), mended, lambda: x)

@@ -1,4 +1,4 @@
-"""A whole fit: the plan's method, and then Newton's if that is allowed and the first stalls."""
+"""A whole fit: the legs of a plan in turn, each going on from where the last one ended."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,16 +11,18 @@ from jax import lax
 
 from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import as_vector, pad
-from jaxggm.engine.iteration import Program, Request, select, whole
+from jaxggm.engine.iteration import RUNNING, Program, Request, select, whole
 from jaxggm.engine.lanes import in_lanes
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.kernels.compiling import on_accelerator
 from jaxggm.kernels.fused import in_any_member
-from jaxggm.methods.registry import METHODS, module_of
+from jaxggm.methods.registry import METHODS
+from jaxggm.schedule.choice import ALL, Leg
+from jaxggm.schedule.pattern import Pattern
 
-MOST_ITERATIONS = 2**31 - 1
-_NEWTON_STEPS = METHODS["newton"].max_iter
 _LANES = 16
+# Correlations count as strong if the mean of their squares over the edges exceeds this.
+_STRONG = 0.5
 
 
 def request_for(plan: Plan, s: Any, tol: Any, max_iter: Any, init: Any) -> Request:
@@ -35,64 +37,117 @@ def request_for(plan: Plan, s: Any, tol: Any, max_iter: Any, init: Any) -> Reque
     else:
         init = pad(plan, as_vector(plan, init, "init").astype(s.dtype))
     if not isinstance(max_iter, jax.Array):
-        max_iter = np.asarray(min(max_iter, MOST_ITERATIONS))
+        max_iter = np.asarray(min(max_iter, ALL))
     tol = tol if isinstance(tol, jax.Array) else np.asarray(tol)
     return Request(s, init, tol.astype(s.dtype), max_iter.astype(np.int32))
 
 
-def patience_of(plan: Plan) -> int | None:
-    """The iterations after which Newton's method takes over, or None if it never does."""
-    if compiled(plan).program.method is module_of("newton"):
-        return None
-    if not compiled(plan).header.automatic and plan.method != "newton":
-        return None
-    return METHODS[plan.method].patience or _NEWTON_STEPS
+# The rules below take one fit or a batch, in NumPy or in JAX.
 
 
 def impatient(request: Request, patience: int, xp: Any = jnp) -> Request:
-    """The request for the first stage."""
+    """The request for at most `patience` iterations."""
     return request._replace(max_iter=xp.minimum(request.max_iter, np.int32(patience)))
 
 
-def unfinished(request: Request, first: Solution) -> Any:
-    """Whether the first stage left something for Newton's method to do."""
-    stalled = (first.status == Status.MAX_ITER) | (first.status == Status.STALLED)
-    return stalled & (first.iterations < request.max_iter)
+def unfinished(request: Request, so_far: Solution) -> Any:
+    """Whether another leg has something to do."""
+    stalled = (so_far.status == Status.MAX_ITER) | (so_far.status == Status.STALLED)
+    return (so_far.status == RUNNING) | (stalled & (so_far.iterations < request.max_iter))
 
 
-def remainder(request: Request, first: Solution, xp: Any = jnp) -> Request:
-    """The request for the second stage."""
-    left = xp.minimum(request.max_iter - first.iterations, np.int32(_NEWTON_STEPS))
-    return request._replace(init=first.precision, max_iter=left * unfinished(request, first))
+def remainder(request: Request, so_far: Solution, xp: Any = jnp, budget: int = 400) -> Request:
+    """The request for the next leg."""
+    left = xp.minimum(request.max_iter - so_far.iterations, np.int32(budget))
+    return request._replace(init=so_far.precision, max_iter=left * unfinished(request, so_far))
 
 
-def _both_stages(
-    patience: int | None, programs: tuple[Program, Program | None], request: Request
+def not_begun(request: Request, xp: Any) -> Solution:
+    """What precedes the first leg."""
+    unknown, zero = xp.full_like(request.tol, np.inf), xp.zeros_like(request.max_iter)
+    return Solution(request.init, unknown, unknown, zero, zero + RUNNING, zero > 0)
+
+
+def wants(leg: Leg, pattern: Pattern, request: Request, so_far: Solution, xp: Any) -> Any:
+    """Whether `leg` is to run."""
+    wanted = unfinished(request, so_far)
+    if not leg.weak_only:
+        return wanted
+    rows, columns, weights = map(xp.asarray, pattern)
+    s, edges = request.s, weights == 2
+    with np.errstate(all="ignore"):
+        squares = xp.where(edges, (s / s[..., rows]) * (s / s[..., columns]), 0)
+    return wanted & (squares.sum(axis=-1) <= _STRONG * edges.sum(dtype=s.dtype))
+
+
+def merged(request: Request, so_far: Solution, new: Solution, xp: Any) -> Solution:
+    """The outcome after one more leg. Without a verdict, the lower residual stands."""
+    ran_out = new.status == Status.MAX_ITER
+    keep = (ran_out | (new.status == Status.STALLED)) & (so_far.residual < new.residual)
+    iterations = so_far.iterations + new.iterations
+    # A larger max_iter would not help a fit whose last leg has used up only its own budget.
+    stalled = ran_out & (iterations < request.max_iter)
+    return Solution(
+        xp.where(keep[..., None], so_far.precision, new.precision),
+        xp.where(keep, so_far.log_det, new.log_det),
+        xp.where(keep, so_far.residual, new.residual),
+        iterations,
+        xp.where(stalled, np.int32(Status.STALLED), new.status),
+        new.converged,
+    )
+
+
+def batch_by_legs(
+    plan: Plan, request: Request, run: Callable[[Leg, Request], Solution]
 ) -> Solution:
-    program, newton = programs
-    if patience is None or newton is None:
-        return whole(program, request)
-    first = whole(program, impatient(request, patience))
-    wanted = unfinished(request, first)
+    """Fit a batch in NumPy arrays. `run` gets each leg, with only the members that need it."""
+    record = compiled(plan)
+    solution = jax.tree.map(np.array, not_begun(request, np))
+    for leg in record.header.legs:
+        members = np.flatnonzero(wants(leg, record.pattern, request, solution, np))
+        if members.size:
+            some, so_far = jax.tree.map(
+                partial(np.take, indices=members, axis=0), (request, solution)
+            )
+            new = run(leg, remainder(some, so_far, np, leg.budget))
+            for field, values in zip(solution, merged(some, so_far, new, np), strict=True):
+                field[members] = values
+    return solution
 
-    def go_on() -> Solution:
-        second = whole(newton, remainder(request, first))
-        second = second._replace(iterations=first.iterations + second.iterations)
-        return select(wanted, second, first)
 
-    return lax.cond(in_any_member(wanted), go_on, lambda: first)
+def _by_legs(legs: tuple[Leg, ...], programs: tuple[Program, ...], request: Request) -> Solution:
+    def run(leg: Leg, program: Program, wanted: Any, so_far: Solution) -> Solution:
+        rest = remainder(request, so_far, jnp, leg.budget)
+        new = whole(program, rest._replace(max_iter=rest.max_iter * wanted))
+        return select(wanted, merged(request, so_far, new, jnp), so_far)
+
+    solution = not_begun(request, jnp)
+    for number, (leg, program) in enumerate(zip(legs, programs, strict=True)):
+        if number == 0 and not leg.weak_only:
+            solution = run(leg, program, True, solution)
+            continue
+        wanted = wants(leg, program.pattern, request, solution, jnp)
+        go_on = partial(run, leg, program, wanted)
+        solution = lax.cond(in_any_member(wanted), go_on, lambda same: same, solution)
+    return solution
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _traced(patience: int | None, lanes: int | None, programs: Any, request: Request) -> Solution:
-    return in_lanes(partial(_both_stages, patience), lanes)(programs, request)
+def _traced(legs: tuple[Leg, ...], lanes: int | None, programs: Any, request: Request) -> Solution:
+    return in_lanes(partial(_by_legs, legs), lanes)(programs, request)
 
 
 def traced_fit(plan: Plan) -> tuple[Callable[[Any, Request], Solution], Any]:
     """A function of index arrays and a request that can be traced, and those arrays."""
-    patience, program = patience_of(plan), compiled(plan).program
-    lanes = None if on_accelerator() else _LANES if program.method.narrow(program.schedule) else 1
-    return partial(_traced, patience, lanes), (
-        program,
-        None if patience is None else compiled(plan).newton,
-    )
+    record = compiled(plan)
+    legs = tuple(leg for leg in record.header.legs if not leg.resort)
+    programs = tuple(record.program_of(leg.name) for leg in legs)
+    first = programs[0]
+    lanes = None if on_accelerator() else _LANES if first.method.narrow(first.schedule) else 1
+    return partial(_traced, legs, lanes), programs
+
+
+def patience_of(plan: Plan) -> int | None:
+    """The budget of the first leg, or None if no other follows."""
+    legs = compiled(plan).header.legs
+    return legs[0].budget if len(legs) > 1 else None

@@ -1,62 +1,73 @@
-"""Solve `inv(K) X inv(K) = B` on the pattern, by preconditioned conjugate gradients.
+"""Solve `inv(K) X inv(K) = B` on the pattern.
 
 This is the Newton equation, and also the derivative of the likelihood equations.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxggm.engine.iteration import Problem
-from jaxggm.kernels.indexing import add_at, take
+from jaxggm.engine.matrices import matrix_of
+from jaxggm.engine.preconditioner import Cover
+from jaxggm.kernels.indexing import take
+from jaxggm.schedule.levels import Levels
+
+jax.tree_util.register_dataclass(Levels)
+
+Operator = Callable[[Array], Array]
 
 
-def onto_vertices(problem: Problem, at_rows: Array, at_columns: Array) -> Array:
-    """Sum values at the two ends of the edges onto the diagonal."""
-    pattern = problem.pattern
-    ends = jnp.where(pattern.weights[None] == 2, jnp.stack([pattern.rows, pattern.columns]), -1)
-    return add_at(jnp.zeros_like(at_rows), ends, jnp.stack([at_rows, at_columns]))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Information:
+    """The index arrays of the solve. `side` is that of `directly`, or 0 if that is too costly."""
+
+    levels: Levels
+    cover: Cover
+    side: int = field(metadata={"static": True})
 
 
-def preconditioner(problem: Problem) -> Callable[[Array], Array]:
-    """An approximate inverse of the information, made of each edge's own 2 x 2 problem.
+def directly(side: int, problem: Problem, precision: Array, right: Array) -> Array:
+    """Solve by a QR factorization, for few parameters.
 
-    Let `a` be a change in the variances, and `x` in the covariance of an edge with correlation `r`.
-    On a forest, the inverse information is the quadratic form
-
-        sum a_i^2 + sum over edges of
-            2 c (x - h (a_i + a_j))^2 + g (r^2 a_i^2 - 2 a_i a_j + r^2 a_j^2)
-
-    with `c = (1 + r^2) / (1 - r^2)^2`, `h = r / (1 + r^2)` and `g = r^2 / (1 - r^4)`. With cycles
-    the last term can make it indefinite. Weighting that term by `1 / degree_i + 1 / degree_j`, at
-    most 1, keeps it positive definite, and leaves it exact on a path and nearly so on a long cycle.
+    With `inv(K) = L L'`, the information is `B' B`, where `B` takes `X` to `L' X L`. Factoring `B`
+    and not that product gives a good direction for as long as `K` itself can be inverted.
     """
-    rows, columns, weights = problem.pattern
-    r = jnp.where(weights == 2, problem.target, 0)
-    share = 1 / jnp.maximum(onto_vertices(problem, jnp.ones_like(r), jnp.ones_like(r)), 1)
-    weight = jnp.minimum(take(share, rows) + take(share, columns), 1)
-    c, h, g = (1 + r**2) / (1 - r**2) ** 2, r / (1 + r**2), weight * r**2 / (1 - r**4)
 
-    def apply(vector: Array) -> Array:
-        a_i, a_j = take(vector, rows), take(vector, columns)
-        z = c * (vector - h * (a_i + a_j))
-        ends = (g * (r**2 * a - b) - 2 * h * z for a, b in ((a_i, a_j), (a_j, a_i)))
-        return z + onto_vertices(problem, *ends)
+    # Two batched LAPACK calls at once can deadlock XLA's pool of threads.
+    @sequential_vmap
+    def inverse_root(pattern: Any, precision: Array) -> Array:
+        weights, identity = pattern.weights.astype(right.dtype), jnp.eye(side, dtype=right.dtype)
+        root = lax.linalg.cholesky(matrix_of(pattern, precision, side), symmetrize_input=False)
+        half = lax.linalg.triangular_solve(root, identity, lower=True, transpose_a=True)
+        first, second = (take(half, ends).T for ends in pattern[:2])
+        a, b = (each.astype(np.int32) for each in np.triu_indices(side))
+        counted = np.where(a == b, 0.5, 0.5**0.5).astype(right.dtype)[:, None] * weights[None]
+        columns = (take(first, a) * take(second, b) + take(second, a) * take(first, b)) * counted
+        padding = jnp.diag((weights == 0).astype(right.dtype))
+        upper = jnp.linalg.qr(jnp.concatenate([columns, padding]), mode="r")
+        return lax.linalg.triangular_solve(upper, jnp.eye(len(upper), dtype=upper.dtype))
 
-    return apply
+    root, times = inverse_root(problem.pattern, precision), partial(jnp.matmul, precision="highest")
+    weighted = problem.pattern.weights.astype(right.dtype) * right
+    return problem.masked(times(root, times(weighted, root)))
 
 
 def conjugate_gradients(
-    problem: Problem, product: Callable[[Array], Array], right: Array, tol: Any, most: Any
+    problem: Problem, product: Operator, precondition: Operator, right: Array, tol: Any, most: Any
 ) -> tuple[Array, Array]:
     """Solve `product(x) = right` in at most `most` steps. Also returns whether that succeeded.
 
     `tol` is relative, in the norm of the preconditioner.
     """
-    precondition = preconditioner(problem)
 
     # Each round begins with the preconditioner, so that the program holds it only once.
     def step(state: Any) -> Any:

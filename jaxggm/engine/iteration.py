@@ -24,8 +24,9 @@ from jaxggm.kernels.indexing import take
 from jaxggm.schedule.pattern import Pattern
 
 RUNNING = len(Status)
-# Measurements in a row without a new lowest residual that count as having met rounding error.
-_PATIENCE = 6
+# Measurements in a row without a new lowest residual that count as having met rounding error: where
+# the residual is near the bound on that error, and where it is merely small.
+_PATIENCE, _LONG_PATIENCE = 6, 30
 
 
 class Request(NamedTuple):
@@ -57,6 +58,15 @@ class Problem(NamedTuple):
     def masked(self, vector: Array) -> Array:
         """`vector` with zeros in the padding."""
         return jnp.where(self.pattern.weights > 0, vector, 0)
+
+    def refuted_by(self, definite: Array) -> Array:
+        """Whether a positive definite matrix on the pattern proves that no estimate exists.
+
+        Every completion `W` of `S` has `trace(K W) = trace(K S)`, and so an eigenvalue of at most
+        `trace(K S) / trace(K)`. The proof is that this bound is zero or less, to rounding.
+        """
+        size = jnp.sum(self.identity * definite)
+        return (size > 0) & (self.trace(definite, self.target) <= resolution(definite) * size)
 
     def objective(self, precision: Array, log_det: Array) -> tuple[Array, Array]:
         """`trace(K S) - log det K`, which the fit minimises, and a bound on its rounding error."""
@@ -104,9 +114,14 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def resolution(like: Array) -> float:
+    """The eigenvalue below which a matrix of correlations counts as singular."""
+    return epsilon(like) * (64 if like.dtype == np.float64 else 1)
+
+
 def singular(pivots: Array) -> Array:
     """Whether each pivot of a block of correlations is zero or less, as far as rounding shows."""
-    return ~(pivots > epsilon(pivots) ** 0.8)
+    return ~(pivots > 4 * resolution(pivots))
 
 
 def select(flag: Array, chosen: Any, other: Any) -> Any:
@@ -131,23 +146,36 @@ def judge(
     """The stopping rule, for a positive definite `precision` and its inverse on the pattern."""
     gap = problem.masked(marginals - problem.target)
     # On a CPU, JAX 0.10 takes the maximum of a long vector as if its NaNs were not there.
-    residual = jnp.max(jnp.where(jnp.isnan(gap), np.inf, jnp.abs(gap)))
-    largest, eps = jnp.max(precision), epsilon(precision)
-    idle = jnp.where(residual < progress.lowest, 0, progress.idle + 1)
-    lowest = jnp.minimum(residual, progress.lowest)
+    measured = jnp.max(jnp.where(jnp.isnan(gap), np.inf, jnp.abs(gap)))
+    largest, rounding = jnp.max(precision), _rounding(problem, precision)
+    residual = measured + rounding
+    idle = jnp.where(measured < progress.lowest, 0, progress.idle + 1)
+    lowest = jnp.minimum(measured, progress.lowest)
     progress = Progress(precision, log_det, residual, iterations, progress.status, lowest, idle)
 
-    # trace(K S) is positive if S has a positive definite completion, and p at the estimate. If the
-    # only completions are singular, the residual falls to zero while K grows without bound, and
-    # the trace stays short of p by the number of dimensions lost. So a small residual alone is
-    # not enough to stop on.
+    # trace(K S) is p at the estimate. If the only completions of S are singular, the residual falls
+    # to zero while K grows without bound, and the trace stays short of p by the number of
+    # dimensions lost. So a small residual alone is not enough to stop on.
     unsettled = (jnp.abs(problem.trace(precision, gap)) > 0.25) & (largest * residual > 1e-3)
-    diverges = unsettled & (largest > eps**-0.5 / 4) & (residual < eps**0.25)
-    refuted = problem.trace(precision, problem.target) <= 0
-    progress = stopped(progress, refuted | diverges, Status.NO_MLE)
+    progress = stopped(progress, problem.refuted_by(precision), Status.NO_MLE)
     progress = stopped(progress, (residual <= problem.tol) & ~unsettled, Status.CONVERGED)
     progress = stopped(progress, iterations >= problem.max_iter, Status.MAX_ITER)
-    return stopped(progress, (idle >= _PATIENCE) & (lowest < eps ** (1 / 3)), Status.STALLED)
+    floored = (measured <= rounding) & (rounding >= problem.tol) & ~unsettled
+    floored |= (idle >= _PATIENCE) & (lowest < 100 * rounding)
+    floored |= (idle >= _LONG_PATIENCE) & (lowest < epsilon(precision) ** (1 / 3))
+    return stopped(progress, floored, Status.STALLED)
+
+
+def _rounding(problem: Problem, precision: Array) -> Array:
+    """How far rounding may have moved the inverse that was measured.
+
+    It is the exact inverse of a `K` whose entries are off by their last digit. An entry of the
+    inverse gathers those errors from all the variables that it is correlated with, and there can
+    be more of them the larger `K` is.
+    """
+    diagonal = problem.identity * precision
+    gathered = jnp.minimum(jnp.sqrt(jnp.sum(diagonal**2)), 2 * jnp.max(diagonal) ** 1.5)
+    return 3 * epsilon(precision) * gathered
 
 
 def units(pattern: Pattern, s: Array) -> Array:
@@ -201,7 +229,7 @@ def finish(program: Program, state: State, s: Array) -> Solution:
     problem, progress = state.problem._replace(pattern=program.pattern), state.progress
     failed = progress.status >= Status.NO_MLE
     residual = jnp.where(failed, np.inf, progress.residual)
-    converged = (residual <= problem.tol) & ~failed
+    converged = progress.status == Status.CONVERGED
     precision = problem.masked(progress.precision / units(problem.pattern, s))
     log_scale = jnp.sum(jnp.log(jnp.where(problem.pattern.weights == 1, s, 1)))
     return Solution(
@@ -209,7 +237,7 @@ def finish(program: Program, state: State, s: Array) -> Solution:
         log_det=jnp.where(failed, np.nan, progress.log_det - log_scale),
         residual=residual,
         iterations=progress.iterations,
-        status=jnp.where(converged, np.int32(Status.CONVERGED), progress.status),
+        status=progress.status,
         converged=converged,
     )
 

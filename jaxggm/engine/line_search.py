@@ -1,6 +1,5 @@
 """The backtracking search on the level pass that Newton's and quasi-Newton steps share."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,58 +7,49 @@ import numpy as np
 from jax import Array, lax
 
 from jaxggm.engine import passes
-from jaxggm.engine.information import onto_vertices
-from jaxggm.engine.iteration import Problem, Progress, judge, select, stopped
+from jaxggm.engine.iteration import Problem, Progress, judge, resolution, select, stopped
 from jaxggm.engine.solution import Status
 from jaxggm.kernels.fused import in_any_member
 from jaxggm.schedule.levels import Levels
 
 _SHORTEST_STEP = 2.0**-30
+# Lengths that stand for a point off the line: the identity, and the `_ray` of the direction.
+_IDENTITY, _RAY = -1.0, 2.0
 
 
 class Search(NamedTuple):
-    """A line search from `origin`, whose objective is `value` and falls at the rate `slope`.
+    """A line from `origin`, whose objective is `value` and falls at the rate `slope`.
 
-    `memory` belongs to whatever chooses the directions. `space`, if kept, is the last factor. The
-    next takes over its buffers, which are then not faulted in again for each slice of a long fit.
+    `space` is the last factor. The next takes over its buffers, which are then not faulted in
+    again for each slice of a long fit.
     """
 
     origin: Array
     value: Array
     direction: Array
     slope: Array
-    length: Array
     steps: Array
-    memory: Any
-    space: Any = None
+    space: passes.Factor
 
 
 class Point(NamedTuple):
-    """Where a search has ended: K factored, its `covariances`, and `inv(K) - S` on the pattern.
+    """Where a search has ended: the `move` to there, the `covariances`, and `inv(K) - S`."""
 
-    In a batch, `wanted` says whether this member needs a new direction.
-    """
-
-    factored: passes.Factor
-    sigma: Array
+    move: Array
+    sigma: passes.Covariances
     gap: Array
-    residual: Array
-    wanted: Array
 
 
-def start(problem: Problem, init: Array, memory: Any = None, space: Any = None) -> Search:
-    """Search from the identity towards `init`, or else towards the formula for a forest.
+def start(levels: Levels, problem: Problem, origin: Array, guess: Array) -> Search:
+    """A line from a definite `origin` to a `guess`, which is zero if there is none."""
+    direction = jnp.where(guess[0] > 0, guess - origin, 0)
+    value, space = problem.identity.sum(), passes.blank(levels, guess.dtype)
+    return Search(origin, value, direction, 0 * value, jnp.full((), -1, np.int32), space)
 
-    That formula sums the inverse 2 x 2 blocks of the edges, less the vertices' own. It is the
-    estimate itself on a forest, and close to it wherever the cycles are long or weak.
-    """
-    identity = problem.identity
-    r = problem.target - identity
-    excess = r**2 / (1 - r**2)
-    forest = onto_vertices(problem, excess, excess) - r / (1 - r**2)
-    direction = jnp.where(init[0] > 0, init - identity, forest)
-    one, before_first = jnp.ones((), r.dtype), jnp.full((), -1, np.int32)
-    return Search(identity, identity.sum(), direction, 0 * one, one, before_first, memory, space)
+
+def aimed(problem: Problem, search: Search, gap: Array, direction: Array) -> Search:
+    """`search`, along a new direction."""
+    return search._replace(direction=direction, slope=-problem.trace(gap, direction))
 
 
 def step(
@@ -67,32 +57,50 @@ def step(
     problem: Problem,
     progress: Progress,
     search: Search,
-    direct: Callable[[Point], tuple[Array, Any]],
-) -> tuple[Progress, Search]:
-    """Try one point on the line. If it will do, `direct` gives the next direction and memory."""
-    trial = search.origin + search.length * search.direction
-    factored = passes.factor(levels, trial, search.space)
-    value, noise = problem.objective(trial, factored.log_det)
-    # The value is NaN, and so not accepted, where the trial is not positive definite.
-    accepted = value <= search.value + search.length * search.slope / 4 + noise
-    accepted &= progress.running
-    too_short = (search.length < _SHORTEST_STEP) & (search.steps >= 0)
-    # A start that will not do, however short, gives way to the identity itself.
-    shorter = jnp.where((search.steps < 0) & (search.length < 0.1), 0, search.length / 2)
-    back = stopped(progress, too_short, Status.STALLED), search._replace(length=shorter, space=None)
+    share: float,
+    for_products: bool = False,
+) -> tuple[Progress, Search, Point]:
+    """Move to a point that gains `share` of what the slope promises, and judge it."""
+    ray, first = _ray(problem, search.direction), search.steps < 0
 
-    def onward() -> tuple[tuple[Progress, Search], Array | None]:
-        sigma = passes.covariances(levels, factored)
-        marginals = passes.on_pattern(levels, sigma)
-        judged = judge(problem, progress, trial, factored.log_det, marginals, search.steps + 1)
-        gap = problem.masked(marginals - problem.target)
-        wanted = accepted & judged.running
-        direction, memory = direct(Point(factored, sigma, gap, judged.residual, wanted))
-        slope, one = -problem.trace(gap, direction), jnp.ones_like(value)
-        ahead = Search(trial, value, direction, slope, one, search.steps + 1, memory)
-        return select(accepted, (judged, ahead), back), search.space and sigma
+    def point(length: Array) -> Array:
+        on_line = jnp.where(length == _RAY, ray, search.origin + length * search.direction)
+        return jnp.where(length == _IDENTITY, problem.identity, on_line)
 
-    (progress, after), buffer = lax.cond(
-        in_any_member(accepted), onward, lambda: (back, search.space and factored.spent)
-    )
-    return progress, after._replace(space=search.space and factored._replace(spent=buffer))
+    def attempt(state: Any) -> Any:
+        length, _, _, space = state
+        trial = point(length)
+        factored = passes.factor(levels, trial, space)
+        value, noise = problem.objective(trial, factored.log_det)
+        # The value is NaN, and so not accepted, where the trial is not positive definite.
+        enough = search.value + length * search.slope * share + noise
+        accepted = jnp.where(length == _RAY, jnp.isfinite(value), value <= enough)
+        shorter = jnp.where(first & (length < 1), jnp.where(length > 0, 0, _IDENTITY), length / 2)
+        hopeless = jnp.where(first, length == _IDENTITY, length < _SHORTEST_STEP)
+        again = progress.running & ~accepted & ~hopeless
+        return jnp.where(again, shorter, length), accepted, in_any_member(again), factored
+
+    guessed = ~first | (search.direction != 0).any()
+    length = jnp.where(problem.refuted_by(ray) & ~first, _RAY, guessed.astype(ray.dtype))
+    state = (length, jnp.zeros((), bool), jnp.ones((), bool), search.space)
+    length, accepted, _, factored = lax.while_loop(lambda state: state[2], attempt, state)
+
+    precision, steps = point(length), search.steps + 1
+    sigma, factored = passes.covariances(levels, factored, len(precision), for_products)
+    judged = judge(problem, progress, precision, factored.log_det, sigma.marginals, steps)
+    progress = select(accepted, judged, stopped(progress, True, Status.STALLED))
+    value = problem.objective(precision, factored.log_det)[0]
+    after = search._replace(origin=precision, value=value, steps=steps, space=factored)
+    move = jnp.where(first, 0, length) * search.direction
+    return progress, after, Point(move, sigma, problem.masked(sigma.marginals - problem.target))
+
+
+def _ray(problem: Problem, direction: Array) -> Array:
+    """`direction` with a little more on its diagonal.
+
+    Where no estimate exists, the steps run off along a semidefinite matrix that refutes `S`. They
+    show it long before `K` does, and the addition lets a factorization confirm it.
+    """
+    size = problem.identity * jnp.abs(direction)
+    mean = problem.identity * (size.sum() / problem.identity.sum())
+    return direction + resolution(direction) / 4 * (size + mean)

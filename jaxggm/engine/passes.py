@@ -2,27 +2,23 @@
 
 Vectors here are padded pattern vectors. A pass is one loop for each class of nodes, over chunks
 of nodes of one level, so its program does not depend on the number of nodes or levels.
+
+Only the nodes' residual rows are kept. Whole fronts lie in a pool, and only while they are live.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxggm.kernels.fronts import (
-    Conditional,
-    eliminate,
-    eliminate_tangent,
-    extend,
-    extend_tangent,
-    split,
-)
-from jaxggm.kernels.indexing import loop, read, read_run, take, write, write_run
-from jaxggm.schedule.levels import Chunks, Levels
+from jaxggm.kernels.fronts import Conditional, Front, eliminate, eliminate_tangent, extend, product
+from jaxggm.kernels.fused import one_kernel
+from jaxggm.kernels.indexing import add_at, loop, read, read_run, take, write, write_run
+from jaxggm.schedule.levels import Chunks, Levels, place_of
 
 State = TypeVar("State")
 
@@ -30,12 +26,19 @@ State = TypeVar("State")
 class Factor(NamedTuple):
     """A factored precision. `log_det` is NaN unless it is positive definite.
 
-    `spent` is the buffer of fronts, which the pass down can overwrite.
+    `pool` is spent, and the pass down can overwrite it.
     """
 
     conditionals: tuple[Conditional, ...]
     log_det: Array
-    spent: Array
+    pool: Array
+
+
+class Covariances(NamedTuple):
+    """`inv(K)` on the pattern, and for each class, the separators' blocks if they are kept."""
+
+    marginals: Array
+    separators: tuple[Array | None, ...]
 
 
 def chunk_of(stacked: Any, number: Array) -> Any:
@@ -45,67 +48,101 @@ def chunk_of(stacked: Any, number: Array) -> Any:
 
 def upward(chunks: Chunks, body: Callable[[Array, State], State], state: State) -> State:
     """Run `body` on each chunk of a class, children first."""
-    if len(chunks.residuals) == 1 and not chunks.separators.shape[2]:
+    if chunks.count is None and len(chunks.starts) == 1:
         return body(jnp.zeros((), np.int32), state)
-    return loop(0, chunks.count, body, state)
+    return loop(0, _count(chunks), body, state)
 
 
 def downward(chunks: Chunks, body: Callable[[Array, State], State], state: State) -> State:
     """Run `body` on each chunk of a class, parents first."""
-    return upward(chunks, lambda step, state: body(chunks.count - 1 - step, state), state)
+    return upward(chunks, lambda step, state: body(_count(chunks) - 1 - step, state), state)
 
 
-def _span(chunks: Chunks, number: Any) -> tuple[Array, tuple[int, int, int]]:
-    _, size, r = chunks.residuals.shape
-    side = r + chunks.separators.shape[2]
-    return chunks.start + number * (size * side * side), (size, side, side)
+def _count(chunks: Chunks) -> Any:
+    return np.int32(len(chunks.starts)) if chunks.count is None else chunks.count
 
 
-def _fronts(buffer: Array, chunks: Chunks, number: Any) -> Array:
-    start, shape = _span(chunks, number)
-    return read_run(buffer, start, int(np.prod(shape))).reshape(shape)
+def _sizes(chunks: Chunks) -> tuple[int, int, int]:
+    return (*chunks.residuals.shape[1:], chunks.separators.shape[2])
 
 
 def _in_parents(chunks: Chunks, number: Array) -> Array:
-    """Where each entry of each separator's block lies in its parent's front.
-
-    Padding needs no mask: what it adds is zero, and what it reads is multiplied by zero.
-    """
-    rows, slots = read(chunks.parent_rows, number), read(chunks.parent_slots, number)
-    return rows[:, :, None] + slots[:, None, :]
+    """Where each entry of each separator's block lies in the pool. Padding is negative."""
+    links = read(chunks.links, number)
+    # Fused with a gather or a scatter, this would be computed without vector instructions.
+    return one_kernel(lambda: place_of(links[..., None], links[..., None, :], jnp))
 
 
-def _add(buffer: Array, places: Array, values: Array) -> Array:
-    return buffer.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _load(levels: Levels, vector: Array) -> Array:
-    buffer = jnp.zeros(levels.buffer_length, vector.dtype)
-    return buffer.at[levels.homes].set(
-        jnp.stack([vector, vector]), mode="promise_in_bounds", wrap_negative_indices=False
-    )
-
-
-def on_pattern(levels: Levels, buffer: Array) -> Array:
-    """The pattern vector of a buffer of fronts. Its padding is arbitrary."""
-    return take(buffer, levels.homes[0])
+def _put(every: Any, one: Any, number: Array) -> Any:
+    return jax.tree.map(lambda array, value: write(array, value, number), every, one)
 
 
 def _collect(
-    chunks: Chunks, buffer: Array, body: Callable[..., Any], state: Any
-) -> tuple[Array, Any]:
-    """Add each node's update to its parent: `update, state = body(chunk, fronts, state)`."""
+    levels: Levels, vector: Array, pool: Array, stored: Sequence[Any], body: Callable[..., Any]
+) -> tuple[Array, tuple[Any, ...]]:
+    """Assemble fronts from the leaves up: `to_store, half_update = body(class, chunk, front)`.
 
-    # The next fronts are read from the written buffer and carried over. Read at the start of the
-    # step, they would make XLA copy the buffer rather than update it in place.
-    def step(number: Array, carry: Any) -> Any:
-        buffer, fronts, state = carry
-        update, state = body(number, fronts, state)
-        buffer = _add(buffer, _in_parents(chunks, number), update)
-        return buffer, _fronts(buffer, chunks, number + 1), state
+    The pool holds halves. It starts as zeros, and a slab is cleared once it has been used.
+    """
+    halves = jnp.where(lax.iota(np.int32, len(vector)) < levels.p, vector / 2, vector)
 
-    buffer, _, state = upward(chunks, step, (buffer, _fronts(buffer, chunks, np.int32(0)), state))
-    return buffer, state
+    def step(kind: int, number: Array, state: Any) -> Any:
+        (pool, stored), chunks = state, levels.classes[kind]
+        (size, r, s), start = _sizes(chunks), read(chunks.starts, number)
+        values = take(halves, read(chunks.entries, number))
+        rows = read_run(pool, start, size * r * (r + s))
+        rows = add_at(rows, read(chunks.homes, number), values)
+        own = rows[: size * r * r].reshape(size, r, r)
+        cross = rows[size * r * r :].reshape(size, r, s)
+        rest = read_run(pool, start + len(rows), size * s * s).reshape(size, s, s)
+        result, update = body(kind, number, Front(own + own.mT, cross, rest))
+        if s:
+            # The barrier ends every read of the pool before its writes, which can then be in place.
+            pool = add_at(pool, _in_parents(chunks, number), lax.optimization_barrier(update))
+            pool = write_run(pool, jnp.zeros(len(rows) + rest.size, pool.dtype), start)
+        return pool, _put(stored, result, number)
+
+    results = []
+    for kind, chunks in enumerate(levels.classes):
+        pool, result = upward(chunks, partial(step, kind), (pool, stored[kind]))
+        results.append(result)
+    return pool, tuple(results)
+
+
+def spread(
+    levels: Levels,
+    pools: tuple[Array, ...],
+    length: int,
+    body: Callable[..., tuple[Front, ...]],
+    keep: bool = False,
+) -> tuple[Covariances, tuple[Array, ...]]:
+    """Fill each pool from the roots down, with `fronts = body(class, chunk, *separators)`.
+
+    `separators` are the node's blocks of its parent's fronts. The first pool gives the result.
+    """
+
+    def step(kind: int, number: Array, state: Any) -> Any:
+        (pools, vector, kept), chunks = state, levels.classes[kind]
+        places, start = _in_parents(chunks, number), read(chunks.starts, number)
+        # What the padding reads is multiplied by zero.
+        separators = lax.optimization_barrier([take(pool, places) for pool in pools])
+        fronts = body(kind, number, *separators)
+        rows = [jnp.concatenate([each.own.ravel(), each.cross.ravel()]) for each in fronts]
+        pools = tuple(
+            write_run(write_run(pool, row, start), front.rest.ravel(), start + len(row))
+            for pool, row, front in zip(pools, rows, fronts, strict=True)
+        )
+        values = take(rows[0], read(chunks.homes, number))
+        vector = add_at(vector, read(chunks.entries, number), values)
+        return pools, vector, _put(kept, separators[0], number) if keep else None
+
+    vector, separators = jnp.zeros(length, pools[0].dtype), []
+    for kind, chunks in reversed(list(enumerate(levels.classes))):
+        shape = chunks.separators.shape
+        kept = jnp.zeros((*shape, shape[2]), vector.dtype) if keep else None
+        pools, vector, kept = downward(chunks, partial(step, kind), (pools, vector, kept))
+        separators.append(kept)
+    return Covariances(vector, tuple(separators[::-1])), pools
 
 
 def blank(levels: Levels, dtype: Any) -> Factor:
@@ -115,75 +152,60 @@ def blank(levels: Levels, dtype: Any) -> Factor:
         shape, s = chunks.residuals.shape, chunks.separators.shape[2]
         return Conditional(jnp.zeros((*shape, s), dtype), jnp.zeros((*shape, shape[2]), dtype))
 
-    buffer = jnp.zeros(levels.buffer_length, dtype)
-    return Factor(tuple(map(zeros, levels.classes)), jnp.zeros((), dtype), buffer)
+    pool = jnp.zeros(levels.pool_length, dtype)
+    return Factor(tuple(map(zeros, levels.classes)), jnp.zeros((), dtype), pool)
 
 
 def factor(levels: Levels, precision: Array, space: Factor | None = None) -> Factor:
     """Eliminate the variables from the leaves up, writing over `space` if that is given."""
     space = space or blank(levels, precision.dtype)
-    buffer, log_det = _load(levels, precision), jnp.zeros((), precision.dtype)
-    conditionals = []
-    for chunks, empty in zip(levels.classes, space.conditionals, strict=True):
 
-        def body(number: Array, fronts: Array, stored: Any, chunks: Chunks = chunks) -> Any:
-            conditional, update, pivots = eliminate(fronts, read(chunks.residuals, number) >= 0)
-            put = partial(lambda every, one: write(every, one, number))
-            return update, jax.tree.map(put, stored, (conditional, pivots))
+    def body(kind: int, number: Array, front: Front) -> Any:
+        live = read(levels.classes[kind].residuals, number) >= 0
+        conditional, update, pivots = eliminate(front, live)
+        return (conditional, pivots), update
 
-        ones = jnp.ones(chunks.residuals.shape, buffer.dtype)
-        buffer, (stored, pivots) = _collect(chunks, buffer, body, (empty, ones))
-        conditionals.append(stored)
-        log_det += jnp.log(pivots).sum()
-    return Factor(tuple(conditionals), jnp.where(jnp.isfinite(log_det), log_det, np.nan), buffer)
+    ones = [jnp.ones(each.residuals.shape, precision.dtype) for each in levels.classes]
+    empty = list(zip(space.conditionals, ones, strict=True))
+    pool, stored = _collect(levels, precision, jnp.zeros_like(space.pool), empty, body)
+    conditionals, pivots = zip(*stored, strict=True)
+    log_det = jnp.log(jnp.concatenate([each.ravel() for each in pivots])).sum()
+    return Factor(conditionals, jnp.where(jnp.isfinite(log_det), log_det, np.nan), pool)
 
 
-def spread(levels: Levels, buffer: Array, front: Callable[..., Array]) -> Array:
-    """Replace each front, from the roots down, by `front(class, chunk, old front, separator)`.
+def covariances(
+    levels: Levels, factored: Factor, length: int, for_products: bool = False
+) -> tuple[Covariances, Factor]:
+    """`inv(K)` as a vector of `length`, and the factor with the pool that this has used."""
 
-    `separator` is the node's separator block of the parent's new front.
-    """
-    for kind, chunks in reversed(list(enumerate(levels.classes))):
-        # New fronts are carried over, and written at the start of the next step. That keeps XLA
-        # from copying the buffer, and from assembling the blocks one entry at a time.
-        def body(number: Array, carry: Any, kind: int = kind, chunks: Chunks = chunks) -> Any:
-            buffer = write_run(carry[0], carry[1].ravel(), carry[2])
-            separator = take(buffer, _in_parents(chunks, number))
-            new = front(kind, number, _fronts(buffer, chunks, number), separator)
-            return buffer, new, _span(chunks, number)[0]
+    def body(kind: int, number: Array, separator: Array) -> tuple[Front]:
+        return (extend(*chunk_of(factored.conditionals[kind], number), separator),)
 
-        first = np.int32(0)
-        unchanged = (buffer, _fronts(buffer, chunks, first), _span(chunks, first)[0])
-        buffer, new, start = downward(chunks, body, unchanged)
-        buffer = write_run(buffer, new.ravel(), start)
-    return buffer
+    keep = for_products and levels.keeps_separators
+    sigma, (pool,) = spread(levels, (factored.pool,), length, body, keep)
+    return sigma, factored._replace(pool=pool)
 
 
-def covariances(levels: Levels, factored: Factor) -> Array:
-    """A buffer in which each front is the covariance of its node."""
-
-    def front(kind: int, number: Array, _: Array, separator: Array) -> Array:
-        regression, covariance = chunk_of(factored.conditionals[kind], number)
-        return extend(regression, covariance, separator)
-
-    return spread(levels, factored.spent, front)
+def marginals(levels: Levels, factored: Factor, length: int) -> Array:
+    """`inv(K)` as a vector of `length`."""
+    return covariances(levels, factored, length)[0].marginals
 
 
-def hessian_product(levels: Levels, factored: Factor, sigma: Array, change: Array) -> Array:
-    """`inv(K) dK inv(K)` on the pattern, where `sigma` is `covariances` and `change` is dK."""
-    buffer = _load(levels, change)
-    for chunks, stored in zip(levels.classes, factored.conditionals, strict=True):
+def hessian_product(levels: Levels, factored: Factor, sigma: Covariances, change: Array) -> Array:
+    """`inv(K) dK inv(K)` on the pattern, for dK in `change`."""
 
-        def body(number: Array, fronts: Array, _: None, stored: Any = stored) -> Any:
-            return eliminate_tangent(chunk_of(stored, number), fronts)[1], None
+    def up(kind: int, number: Array, front: Front) -> Any:
+        return eliminate_tangent(chunk_of(factored.conditionals[kind], number), front)
 
-        if chunks.separators.shape[2]:
-            buffer, _ = _collect(chunks, buffer, body, None)
+    empty = blank(levels, change.dtype)
+    pool, tangents = _collect(levels, change, empty.pool, empty.conditionals, up)
 
-    def front(kind: int, number: Array, change: Array, separator: Array) -> Array:
-        chunks = levels.classes[kind]
-        marginal = split(_fronts(sigma, chunks, number), chunks.residuals.shape[2])[2]
-        conditional = chunk_of(factored.conditionals[kind], number)
-        return extend_tangent(conditional, marginal, change, separator)
+    def down(kind: int, number: Array, separator: Array, *redone: Array) -> tuple[Front, ...]:
+        psi, d = chunk_of(factored.conditionals[kind], number)
+        by_psi, by_d = chunk_of(tangents[kind], number)
+        marginal = redone[0] if redone else chunk_of(sigma.separators[kind], number)
+        changed = extend(psi, by_d, separator, product(by_psi, marginal))
+        return (changed, extend(psi, d, marginal)) if redone else (changed,)
 
-    return -on_pattern(levels, spread(levels, buffer, front))
+    pools = (pool,) if sigma.separators[0] is not None else (pool, jnp.zeros_like(pool))
+    return -spread(levels, pools, len(change), down)[0].marginals

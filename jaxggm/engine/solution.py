@@ -23,10 +23,10 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The residual is within the tolerance.",
-    Status.MAX_ITER: "The iterations ran out. Raise max_iter, or use method='auto' or 'newton'.",
+    Status.MAX_ITER: "The iterations ran out. Raise max_iter, or pass this result as init.",
     Status.STALLED: (
-        "Rounding error keeps the residual above the tolerance. Use float64, a larger tol, or a "
-        "ridge on the variances."
+        "The residual has stopped falling, as rounding makes it when variables are nearly "
+        "collinear. Use a tol above this residual, or a ridge on the variances."
     ),
     Status.NO_MLE: (
         "No positive definite matrix has these covariances on the graph, so there is no estimate. "
@@ -46,13 +46,14 @@ class Solution(NamedTuple):
     log_det
         The log determinant of K.
     residual
-        The largest `|inverse(K) - S|` on the pattern, each divided by `sqrt(S_ii S_jj)`.
+        The largest `|inverse(K) - S|` on the pattern, each divided by `sqrt(S_ii S_jj)`, plus an
+        allowance for the rounding error in measuring it.
     iterations
         The number of sweeps or Newton steps.
     status
         A value of `Status`.
     converged
-        Whether `residual <= tol`.
+        Whether `residual <= tol`, and `K` has stopped growing.
     """
 
     precision: Any

@@ -1,7 +1,7 @@
 """A graph with its methods' schedules on the device: the record that a `Plan` wraps."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,21 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxggm.engine.information import Information
 from jaxggm.engine.iteration import Program
 from jaxggm.graph.junction import JunctionTree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.triangulation import Triangulation
 from jaxggm.kernels.compiling import on_accelerator
-from jaxggm.methods import quasi_newton
-from jaxggm.methods.registry import METHODS, module_of
+from jaxggm.methods.registry import module_of
 from jaxggm.schedule.capacity import padded
-from jaxggm.schedule.choice import TINY, Choice, choose, level_tree
+from jaxggm.schedule.choice import TINY, Choice, Leg, choose, legs_of, level_tree
 from jaxggm.schedule.closed_form import closed_form_of, core_of
+from jaxggm.schedule.cover import cover_of, uniform_cover
 from jaxggm.schedule.levels import Levels, levels_of, single_front
 from jaxggm.schedule.neighbours import side_for
 from jaxggm.schedule.pattern import Pattern, pattern_of
 
-jax.tree_util.register_dataclass(Levels)
+_ON_INFORMATION = ("quasi-newton", "newton")
+# Newton's equations are factored up to this product of the matrix's side and the pattern's length.
+_MOST_DIRECT = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Header:
     m: int
     method: str
     automatic: bool
+    legs: tuple[Leg, ...]
 
     def __hash__(self) -> int:
         return hash((len(self.nodes), self.m, self.method, self.automatic))
@@ -41,17 +45,13 @@ class Header:
 
 @dataclass(eq=False)
 class Compiled:
-    """The `program` that a fit begins with, and at first use, whatever else runs on its graph."""
+    """The padded pattern, and at first use, the schedule of each method that runs on it."""
 
     header: Header
-    program: Program
+    pattern: Pattern
+    schedules: dict[str, Any] = field(default_factory=dict)
     tree: JunctionTree | None = None
     triangulation: Triangulation = "auto"
-
-    @property
-    def pattern(self) -> Pattern:
-        """The padded pattern."""
-        return self.program.pattern
 
     @cached_property
     def edges(self) -> Any:
@@ -66,86 +66,102 @@ class Compiled:
         return Graph(self.header.nodes, np.asarray(self.edges, dtype=np.int64))
 
     @cached_property
-    def levels(self) -> Levels:
-        """The level pass, which a plain fit by another method never needs."""
+    def information(self) -> Information:
+        """The level pass and the cover, which a plain fit by another method never needs."""
         length = len(self.pattern.rows)
-        return _on_device(_levels_for(self.graph, self.tree, self.triangulation, length))
+        return _on_device(_information(self.graph, self.tree, self.triangulation, length))
+
+    @property
+    def levels(self) -> Levels:
+        """The level pass."""
+        return self.information.levels
+
+    def program_of(self, name: str) -> Program:
+        """A method on this graph."""
+        if name in _ON_INFORMATION:
+            return Program(self.pattern, self.information, module_of(name))
+        if name not in self.schedules:
+            graph, tree, length = self.graph, self.tree, len(self.pattern.rows)
+            if name == "dfa" and tree is None:
+                tree = choose(graph, name, self.triangulation, accelerator=False).tree
+            self.schedules[name] = _on_device(module_of(name).schedule(graph, tree, length))
+        return Program(self.pattern, self.schedules[name], module_of(name))
+
+    @property
+    def program(self) -> Program:
+        """The first leg's method."""
+        return self.program_of(self.header.legs[0].name)
 
     @property
     def newton(self) -> Program:
-        """Newton's method on this graph."""
-        return Program(self.pattern, self.levels, module_of("newton"))
+        """Newton's own steps."""
+        return self.program_of("newton")
 
     def flatten(self) -> tuple[Any, Header]:
-        """The arrays and the static part, for JAX."""
-        shared = self.levels is self.program.schedule
-        return (self.program, None if shared else self.levels), self.header
+        """All the arrays that a traced function may need, and the static part, for JAX."""
+        names = {leg.name for leg in self.header.legs if not leg.resort} - {*_ON_INFORMATION}
+        schedules = {name: self.program_of(name).schedule for name in names}
+        return (self.pattern, self.information, schedules), self.header
 
     @classmethod
     def unflatten(cls, header: Header, children: Any) -> "Compiled":
         """The inverse of `flatten`."""
-        program, levels = children
-        record = cls(header, program)
-        if levels is None and isinstance(program, Program):
-            levels = program.schedule
-        record.levels = levels
+        pattern, information, schedules = children
+        record = cls(header, pattern, schedules)
+        record.information = information
         return record
 
 
 def compile_choice(
     graph: Graph, choice: Choice, triangulation: Triangulation, automatic: bool
 ) -> Compiled:
-    """Make the schedule of the chosen method."""
-    pattern, name = pattern_of(graph), choice.method
+    """The record of a choice. Where the data will decide the first method, none is scheduled."""
+    pattern = pattern_of(graph)
     if choice.tree is not None and choice.tree.triangulation == "given":
         triangulation = choice.tree.residuals.values[::-1]
-    if choice.parts is None:
-        program = _program(graph, pattern, choice)
-    else:
-        program = _program_by_parts(graph, pattern, choice, triangulation)
-        core = program.schedule.core
-        name = next((each for each in METHODS if core and core.method is module_of(each)), name)
-    program = _on_device(program)
-    record = Compiled(Header(graph.nodes, graph.m, name, automatic), program, None, triangulation)
-    if choice.parts is not None:
-        record.levels = program.schedule.levels
-    elif name == "newton":
-        record.levels = program.schedule
-    else:
-        record.tree = choice.tree
+    direct = _direct_side(graph, len(pattern.rows)) > 0
+    legs = legs_of(choice, automatic, direct, on_accelerator())
+    header = Header(graph.nodes, graph.m, choice.method, automatic, legs)
+    record = Compiled(header, _on_device(pattern), {}, choice.tree, triangulation)
     record.edges = graph.edges.view()
     record.edges.flags.writeable = False
+    if choice.parts is not None:
+        record.schedules["parts"], name = _by_parts(graph, choice, record.levels)
+        record.header = replace(header, method=name)
+    elif not legs[0].weak_only:
+        record.program_of(legs[0].name)
     return record
 
 
-def _program(graph: Graph, pattern: Pattern, choice: Choice) -> Program:
-    method, length = module_of(choice.method), len(pattern.rows)
-    schedule = method.schedule(graph, choice.tree, length)
-    if choice.method == "newton" and quasi_newton.suits(schedule):
-        method = quasi_newton
-    return Program(pattern, schedule, method)
-
-
-def _program_by_parts(graph: Graph, pattern: Pattern, choice: Choice, given: Any) -> Program:
-    from jaxggm.methods import parts
+def _by_parts(graph: Graph, choice: Choice, levels: Levels) -> tuple[Any, str]:
+    """The schedule of a graph that is cut, and the method of its core."""
+    from jaxggm.methods.parts import Parts
 
     assert choice.parts is not None
-    core = source = None
+    core, source, name = None, None, choice.method
     if not choice.parts.complete.all():
         inner, source = core_of(graph, choice.parts)
         chosen = choose(inner, "auto", "auto", on_accelerator(), cut=False)
-        core = _program(inner, pattern_of(inner), chosen)
+        record, name = compile_choice(inner, chosen, "auto", True), chosen.method
+        # The core gets one method, and so the one that does not depend on the data.
+        first = next(leg.name for leg in record.header.legs if not leg.weak_only)
+        core, name = record.program_of(first), "dfa" if first == "dfa" else name
         source = padded(source, len(core.pattern.rows), -1)
-    levels = _levels_for(graph, choice.tree, given, len(pattern.rows))
-    schedule = parts.Parts(closed_form_of(graph, choice.parts), core, source, levels)
-    return Program(pattern, schedule, parts)
+    return _on_device(Parts(closed_form_of(graph, choice.parts), core, source, levels)), name
 
 
-def _levels_for(graph: Graph, tree: JunctionTree | None, given: Any, length: int) -> Levels:
+def _direct_side(graph: Graph, length: int) -> int:
+    side = side_for(graph.p)
+    return side if side * length <= _MOST_DIRECT else 0
+
+
+def _information(graph: Graph, tree: JunctionTree | None, given: Any, length: int) -> Information:
+    side, accelerator = _direct_side(graph, length), on_accelerator()
     if tree is None or graph.p <= TINY:
-        return single_front(graph, side_for(graph.p), length)
-    accelerator = on_accelerator()
-    return levels_of(graph, level_tree(graph, tree, given, accelerator), length, accelerator)
+        levels = single_front(graph, side_for(graph.p), length)
+        return Information(levels, uniform_cover(graph, length), side)
+    levels = levels_of(graph, level_tree(graph, tree, given, accelerator), length, accelerator)
+    return Information(levels, cover_of(graph), side)
 
 
 def _on_device(arrays: Any) -> Any:

@@ -1,4 +1,6 @@
-"""Newton's method on the level pass, with conjugate gradients for each direction."""
+"""Newton's method on the level pass. Conjugate gradients find each direction, or for few
+parameters, a factorization does.
+"""
 
 from functools import partial
 
@@ -6,42 +8,52 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxggm.engine import line_search, passes
-from jaxggm.engine.information import conjugate_gradients
-from jaxggm.engine.iteration import Problem, Progress
-from jaxggm.engine.line_search import Point, Search
-from jaxggm.graph.junction import JunctionTree
-from jaxggm.graph.model import Graph
-from jaxggm.kernels.compiling import on_accelerator
-from jaxggm.schedule.levels import Levels, levels_of
+from jaxggm.engine.information import Information, conjugate_gradients, directly
+from jaxggm.engine.iteration import Problem, Progress, stopped
+from jaxggm.engine.line_search import Search
+from jaxggm.engine.preconditioner import Local, local_of, precondition
+from jaxggm.engine.solution import Status
 
 _MOST_CG_STEPS = 250
+# Steps in a row without a new lowest residual that show the directions to be of no use.
+_PATIENCE = 100
+
+Memory = tuple[Search, Local | None]
 
 
-def schedule(graph: Graph, tree: JunctionTree, length: int) -> Levels:
-    """The level pass."""
-    return levels_of(graph, tree, length, on_accelerator())
+def narrow(information: Information) -> bool:
+    """The fits that come this far differ too much in length to share a vector unit."""
+    return False
 
 
-def narrow(levels: Levels) -> bool:
-    """Only small passes leave the vector unit idle."""
-    return levels.buffer_length <= 1 << 12
-
-
-def start(levels: Levels, problem: Problem, init: Array) -> tuple[Search, bool]:
-    """Begin a line search."""
-    return line_search.start(problem, init), False
+def start(information: Information, problem: Problem, init: Array) -> tuple[Memory, Array | bool]:
+    """Search from the identity towards `init`, which is where an earlier leg ended."""
+    search = line_search.start(information.levels, problem, problem.identity, init)
+    if information.side:
+        return (search, None), False
+    local = local_of(information.cover, problem)
+    return (search, local), local.impossible
 
 
 def step(
-    levels: Levels, problem: Problem, progress: Progress, search: Search
-) -> tuple[Progress, Search]:
-    """Try one point, and from one that will do, solve `inv(K) X inv(K) = inv(K) - S`."""
-
-    def direct(at: Point) -> tuple[Array, None]:
+    information: Information, problem: Problem, progress: Progress, memory: Memory
+) -> tuple[Progress, Memory]:
+    """Move along the last direction, and solve `inv(K) X inv(K) = inv(K) - S` for the next."""
+    (search, local), levels, side = memory, information.levels, information.side
+    progress, search, at = line_search.step(levels, problem, progress, search, 0.25, not side)
+    progress = stopped(progress, progress.idle >= _PATIENCE, Status.STALLED)
+    if local is None:
+        direction = directly(side, problem, search.origin, at.gap)
+    else:
         # Solve loosely while far away, and never more tightly than the tolerance asks.
-        tol = jnp.minimum(jnp.maximum(jnp.sqrt(at.residual), 0.3 * problem.tol / at.residual), 0.4)
-        product = partial(passes.hessian_product, levels, at.factored, at.sigma)
-        most = jnp.where(at.wanted, _MOST_CG_STEPS, 0)
-        return conjugate_gradients(problem, product, at.gap, tol, most)[0], None
-
-    return line_search.step(levels, problem, progress, search, direct)
+        residual = progress.residual
+        tol = jnp.minimum(jnp.maximum(jnp.sqrt(residual), 0.3 * problem.tol / residual), 0.4)
+        direction, _ = conjugate_gradients(
+            problem,
+            partial(passes.hessian_product, levels, search.space, at.sigma),
+            partial(precondition, information.cover, local, problem),
+            at.gap,
+            tol,
+            jnp.where(progress.running, _MOST_CG_STEPS, 0),
+        )
+    return progress, (line_search.aimed(problem, search, at.gap, direction), local)

@@ -41,7 +41,7 @@ Memory = tuple[Array, State | None]
 
 def narrow(parts: Parts) -> bool:
     """As for the method that takes the time."""
-    return parts.levels.buffer_length <= 1 << 12
+    return parts.levels.front_entries <= 1 << 12
 
 
 def start(parts: Parts, problem: Problem, init: Array) -> tuple[Memory, Array]:
@@ -81,7 +81,7 @@ def step(
 def _measure(levels: Levels, problem: Problem, progress: Progress, precision: Array) -> Progress:
     """Judge `precision`, and stop either way."""
     factored = passes.factor(levels, precision)
-    marginals = passes.on_pattern(levels, passes.covariances(levels, factored))
+    marginals = passes.marginals(levels, factored, len(precision))
     judged = judge(problem, progress, precision, factored.log_det, marginals, progress.iterations)
     unknown = progress._replace(residual=jnp.full_like(progress.residual, np.inf))
     return stopped(select(jnp.isfinite(factored.log_det), judged, unknown), True, Status.STALLED)

@@ -1,92 +1,119 @@
-"""The opening of Newton's method on a wide tree: limited-memory BFGS steps.
+"""The opening of Newton's method: limited-memory BFGS steps around its preconditioner `P`.
 
-A step costs no more than one Hessian product, and on ordinary data gains about as much as one,
-with no restarts between Newton steps. Once the residual falls too slowly it reports a stall, and
-Newton's method goes on from there.
+A step costs less than one Hessian product, and gains about as much, with no restarts between
+Newton steps. These steps end most fits. The update is in the compact form of Byrd, Nocedal and
+Schnabel (1994), so a step reads its history twice and applies `P` once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxggm.engine import line_search, passes
-from jaxggm.engine.information import preconditioner
+from jaxggm.engine import line_search
+from jaxggm.engine.information import Information
 from jaxggm.engine.iteration import Problem, Progress, stopped
-from jaxggm.engine.line_search import Point, Search
+from jaxggm.engine.line_search import Search
+from jaxggm.engine.preconditioner import Local, definite_start, forest_start, local_of, precondition
 from jaxggm.engine.solution import Status
-from jaxggm.schedule.levels import Levels
+from jaxggm.kernels.indexing import take, write
 
-_DEPTH = 4
-# After `_GRACE` steps, the residual must stay below a bound that falls from 1 at this rate.
-_GRACE, _RATE = 10, 0.7
+# Steps in a row without a new lowest residual, after which Newton's own steps are the better hope.
+_PATIENCE = 100
 
 
 class Secants(NamedTuple):
-    """The last `_DEPTH` moves in K, newest first, the falls in the gap that they made, and the gap.
+    """The last moves `s` in K, and the falls `y` in the gap that they made.
 
-    `weights` is `1 / trace(move fall)`, or zero for a pair that is not to be used.
+    Attributes
+    ----------
+    ring
+        `(depth, 2, length)` each `s` and `P y`, at its step's number modulo the depth.
+    curvatures, inverse, gram
+        Newest first: `s_k . y_k`; the inverse of the lower triangle of `s_k . y_j`, with zeros for
+        a pair that is not to be used; and `y_k . P y_j`.
+    gap, image
+        The last gap, and `P` times it.
     """
 
-    moves: Array
-    falls: Array
-    weights: Array
+    ring: Array
+    curvatures: Array
+    inverse: Array
+    gram: Array
     gap: Array
+    image: Array
 
 
-def suits(levels: Levels) -> bool:
-    """Whether a pass costs much more than the vectors that the steps keep."""
-    return levels.buffer_length > max(1 << 14, 8 * levels.homes.shape[-1])
+Memory = tuple[Search, Local, Secants]
 
 
-def narrow(levels: Levels) -> bool:
-    """A pass that suits these steps fills the vector unit."""
-    return False
+def narrow(information: Information) -> bool:
+    """Only small passes leave the vector unit idle."""
+    return information.levels.front_entries <= 1 << 12
 
 
-def start(levels: Levels, problem: Problem, init: Array) -> tuple[Search, bool]:
-    """Begin a line search, with no secants."""
-    rows = jnp.zeros((_DEPTH, len(init)), init.dtype)
-    secants = Secants(rows, rows, rows[:, 0], rows[0])
-    return line_search.start(problem, init, secants, passes.blank(levels, init.dtype)), False
+def depth_for(length: int) -> int:
+    """How many pairs to keep. A long history saves passes, but weighs on a large fit's memory."""
+    return 16 if length <= 1 << 15 else 8 if length <= 1 << 20 else 5
+
+
+def start(information: Information, problem: Problem, init: Array) -> tuple[Memory, Array]:
+    """Search from the definite start towards `init` or the formula for a forest."""
+    local = local_of(information.cover, problem)
+    origin = definite_start(information.cover, local, problem)
+    origin = jnp.where(jnp.isfinite(origin).all(), origin, problem.identity)
+    guess = jnp.where(init[0] > 0, init, forest_start(problem))
+    search = line_search.start(information.levels, problem, origin, guess)
+    depth, zero = depth_for(len(init)), jnp.zeros_like(init)
+    ring, square = jnp.zeros((depth, 2, len(init)), init.dtype), jnp.zeros((depth,) * 2, init.dtype)
+    return (search, local, Secants(ring, square[0], square, square, zero, zero)), local.impossible
 
 
 def step(
-    levels: Levels, problem: Problem, progress: Progress, search: Search
-) -> tuple[Progress, Search]:
-    """Try one point, and from one that will do, take the direction that the secants give."""
+    information: Information, problem: Problem, progress: Progress, memory: Memory
+) -> tuple[Progress, Memory]:
+    """Move along the last direction, and take the one that the secants then give."""
+    search, local, old = memory
+    progress, search, at = line_search.step(information.levels, problem, progress, search, 0.01)
+    image, depth = precondition(information.cover, local, problem, at.gap), len(old.ring)
+    ring = write(old.ring, jnp.stack([at.move, old.image - image]), search.steps % depth)
+    rows, weights = ring.reshape(2 * depth, -1), problem.pattern.weights.astype(image.dtype)
+    # This order takes the ring to newest first, and back again.
+    by_age = (search.steps - lax.iota(np.int32, depth)) % depth
 
-    def direct(at: Point) -> tuple[Array, Secants]:
-        old = search.memory
-        move, fall = search.length * search.direction, old.gap - at.gap
-        curvature = problem.trace(move, fall)
-        weight = jnp.where((search.steps >= 0) & (curvature > 0), 1 / curvature, 0)
-        pairs = zip((move, fall, weight), old[:3], strict=True)
-        new = Secants._make([*(jnp.concatenate([a[None], b[:-1]]) for a, b in pairs), at.gap])
-        return _direction(problem, new), new
+    def dots(vector: Array) -> Array:
+        return take(jnp.matmul(rows, weights * vector, precision="highest").reshape(-1, 2), by_age)
 
-    progress, after = line_search.step(levels, problem, progress, search, direct)
-    bound = _RATE ** (progress.iterations - np.int32(_GRACE)).astype(after.value.dtype)
-    slow = (progress.iterations > _GRACE) & (progress.residual > bound)
-    return stopped(progress, slow, Status.STALLED), after
+    new = Secants(ring, *_with_newest(old, *dots(old.gap - at.gap).T), at.gap, image)
+    scale, amounts = _combination(new, *dots(at.gap).T)
+    correction = jnp.matmul(take(amounts, by_age).ravel(), rows, precision="highest")
+    search = line_search.aimed(problem, search, at.gap, scale * image + correction)
+    return stopped(progress, progress.idle >= _PATIENCE, Status.STALLED), (search, local, new)
 
 
-def _direction(problem: Problem, secants: Secants) -> Array:
-    """The two-loop recursion around the preconditioner."""
+def _with_newest(old: Secants, s_y: Array, y_py: Array) -> tuple[Array, Array, Array]:
+    """Border the small matrices with the newest `y`'s products, and drop the oldest pair."""
 
-    def remove(left: Array, pair: Any) -> tuple[Array, Array]:
-        move, fall, weight = pair
-        share = weight * problem.trace(move, left)
-        return left - share * fall, share
+    def bordered(top: Array, side: Array, inner: Array) -> Array:
+        return jnp.concatenate([top[None], jnp.concatenate([side[:, None], inner], axis=1)])
 
-    def restore(direction: Array, pair: Any) -> tuple[Array, None]:
-        move, fall, weight, share = pair
-        return direction + (share - weight * problem.trace(fall, direction)) * move, None
+    pivot, inner = jnp.where(s_y[0] > 0, 1 / s_y[0], 0), old.inverse[:-1, :-1]
+    top = jnp.pad(pivot[None], (0, len(inner)))
+    inverse = bordered(top, -pivot * _apply(inner, s_y[1:]), inner)
+    curvatures = jnp.concatenate([s_y[:1], old.curvatures[:-1]])
+    return curvatures, inverse, bordered(y_py, y_py[1:], old.gram[:-1, :-1])
 
-    left, shares = lax.scan(remove, secants.gap, secants[:3])
-    fall, weight = secants.falls[0], secants.weights[0]
-    middle, image = lax.map(preconditioner(problem), jnp.stack([left, fall]))
+
+def _combination(secants: Secants, s_gap: Array, py_gap: Array) -> tuple[Array, Array]:
+    """The direction, as a multiple of `P gap` and `(depth, 2)` amounts of each `s` and `P y`."""
     # The preconditioner has nearly the right scale, so the usual factor is taken only halfway.
-    scale = jnp.where(weight > 0, lax.rsqrt(weight * problem.trace(fall, image)), 1)
-    return lax.scan(restore, scale * middle, (*secants[:3], shares), reverse=True)[0]
+    ratio = secants.inverse[0, 0] * secants.gram[0, 0]
+    scale = jnp.where(ratio > 0, lax.rsqrt(ratio), 1)
+    alpha = _apply(secants.inverse, s_gap)
+    left = secants.curvatures * alpha - scale * (py_gap - _apply(secants.gram, alpha))
+    return scale, jnp.stack([_apply(secants.inverse.T, left), -scale * alpha], axis=1)
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[None]).sum(axis=1)

@@ -1,7 +1,8 @@
 """The table of methods. A method's module is imported when it is first used.
 
-Each module has `schedule(graph, tree, length)`, which gives the method's index arrays for pattern
-vectors padded to `length`, and the `start` and `step` that `engine.iteration` describes.
+Each module has the `narrow`, `start` and `step` that `engine.iteration` describes. Each but those
+of Newton's method has `schedule(graph, tree, length)` too, which gives its index arrays for pattern
+vectors padded to `length`.
 """
 
 from importlib import import_module
@@ -11,22 +12,24 @@ from jaxggm.errors import InputError
 
 
 class Entry(NamedTuple):
-    """A method's module, its default `max_iter`, and the iterations that `"auto"` allows it."""
+    """A method's module, its default `max_iter`, and the iterations that count as slow."""
 
     module: str
-    max_iter: int
+    max_iter: int = 2000
     patience: int | None = None
 
 
 METHODS = {
-    "dfa": Entry("dfa", 2000, patience=48),
-    "newton": Entry("newton", 200),
-    "dense": Entry("dense", 2000, patience=96),
-    "ips-covariance": Entry("classical.ips_covariance", 2000),
-    "ips-concentration": Entry("classical.ips_concentration", 2000),
-    "localized": Entry("classical.localized", 2000),
-    "complement": Entry("classical.complement", 2000),
+    "dfa": Entry("dfa", patience=48),
+    "newton": Entry("newton"),
+    "dense": Entry("dense", patience=96),
+    "ips-covariance": Entry("classical.ips_covariance"),
+    "ips-concentration": Entry("classical.ips_concentration"),
+    "localized": Entry("classical.localized"),
+    "complement": Entry("classical.complement"),
 }
+# What a fit can run without the user's naming it.
+_INNER = {"quasi-newton": Entry("quasi_newton"), "parts": Entry("parts")}
 
 
 def check_name(name: Any) -> None:
@@ -39,4 +42,4 @@ def check_name(name: Any) -> None:
 
 def module_of(name: str) -> Any:
     """The module of a method."""
-    return import_module(f"jaxggm.methods.{METHODS[name].module}")
+    return import_module(f"jaxggm.methods.{(METHODS | _INNER)[name].module}")

@@ -11,10 +11,10 @@ from jaxggm.graph.forest import depths
 from jaxggm.graph.junction import JunctionTree, junction_tree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.primes import PrimeParts, prime_parts
-from jaxggm.memory import require
+from jaxggm.memory import available, require
 from jaxggm.schedule.coarsen import Outline
 from jaxggm.schedule.front_shapes import node_seconds
-from jaxggm.schedule.widths import pivot_seconds
+from jaxggm.schedule.widths import sweep_seconds, tour_bytes
 
 # Up to this many vertices, one front serves the level pass as well as a tree does.
 TINY = 32
@@ -22,23 +22,64 @@ TINY = 32
 _CORE_SHARE = 0.5
 
 
+# An iteration limit that is none.
+ALL = 2**31 - 1
+# DFA follows another method at once if it is predicted to be at most this many times slower, and
+# is a last resort up to the second ratio, or up to a second.
+_RIVAL, _RESORT = 4, 30
+_SWEEPS = 28
+
+
+class Leg(NamedTuple):
+    """One method's turn in a fit, which lasts `budget` iterations unless it ends sooner.
+
+    Attributes
+    ----------
+    weak_only
+        The leg is skipped if the correlations are strong.
+    resort
+        The leg is compiled only when a fit has come to it, so a traced fit goes without.
+    """
+
+    name: str
+    budget: int = ALL
+    weak_only: bool = False
+    resort: bool = False
+
+
 class Choice(NamedTuple):
-    """A method, the tree that it runs on if any, and the parts if the graph is to be cut."""
+    """A method, the tree that it runs on if any, and the parts if the graph is to be cut.
+
+    `dfa_ratio` is the predicted time of DFA over that of the method, or infinite to leave DFA out.
+    """
 
     method: str
     tree: JunctionTree | None = None
     parts: PrimeParts | None = None
+    dfa_ratio: float = np.inf
+
+
+def legs_of(choice: Choice, automatic: bool, direct: bool, accelerator: bool) -> tuple[Leg, ...]:
+    """The methods of a fit in order. `direct` says that Newton's equations can be factored.
+
+    The time of DFA hardly depends on the data. That of the others grows with the correlations.
+    """
+    name, newton = choice.method, Leg("newton", 400)
+    opening = Leg("quasi-newton", 100 if direct else 1000)
+    if not automatic:
+        return (opening, Leg("newton")) if name == "newton" else (Leg(name),)
+    first = {"newton": opening, "dense": Leg("dense", 96), "dfa": Leg("dfa", 48)}[name]
+    resort = (Leg("dfa", 256, resort=True),) if choice.dfa_ratio <= _RESORT else ()
+    if choice.parts is not None:
+        return Leg("parts", 100), newton, *resort
+    if name != "dfa" and choice.dfa_ratio <= _RIVAL and not (accelerator or direct):
+        return Leg(first.name, min(first.budget, 64), True), Leg("dfa", 48), newton, *resort
+    return first, newton, *resort
 
 
 def outline_of(tree: JunctionTree) -> Outline:
     """The sizes of a tree's nodes."""
     return Outline(tree.parent, tree.residuals.sizes, tree.separators.sizes)
-
-
-def sweep_seconds(tree: Outline) -> float:
-    """One DFA sweep."""
-    width = np.maximum(1.2 * tree.width, 4)
-    return float((pivot_seconds(width) * (5 * tree.residual + 2 * tree.separator + 5)).sum())
 
 
 def pass_seconds(tree: Outline, accelerator: bool) -> float:
@@ -59,11 +100,10 @@ def dense_seconds(graph: Graph) -> float:
 def fit_seconds(graph: Graph, tree: Outline, accelerator: bool) -> dict[str, float]:
     """A whole fit by each method that suits the device."""
     # The formula for a forest starts Newton's method at the estimate when cycles are few and long.
-    # Its preconditioner sees single edges, and is weak where they form triangles.
-    passes = 3 if graph.has_few_cycles else 48 + 200 * graph.share_in_triangles
+    passes = 3 if graph.has_few_cycles else 36 + 60 * graph.share_in_triangles
     seconds = {"newton": passes * pass_seconds(tree, accelerator)}
     if not accelerator:
-        seconds |= {"dfa": 28 * sweep_seconds(tree), "dense": dense_seconds(graph)}
+        seconds |= {"dfa": _SWEEPS * sweep_seconds(tree), "dense": dense_seconds(graph)}
     return seconds
 
 
@@ -72,8 +112,23 @@ def bytes_needed(graph: Graph, method: str, tree: Outline | None) -> int:
     vectors = 400 * (graph.p + graph.m)
     if tree is None or method not in ("dfa", "newton"):
         return 48 * graph.p**2 + vectors
-    squares = tree.width.astype(float) ** 2
-    return int((16 if method == "dfa" else 56) * squares.sum() + 48 * squares.max()) + vectors
+    if method == "dfa":
+        return tour_bytes(tree) + vectors
+    return _pass_bytes(tree) + 2 * vectors
+
+
+def _pass_bytes(tree: Outline) -> int:
+    """The padded factor and its tangent, the links, and the fronts that are live at once."""
+    width = tree.width.astype(float)
+    return int(56 * (tree.residual * width).sum() + 64 * width.max() ** 2)
+
+
+def dfa_ratio(graph: Graph, tree: Outline, seconds: float) -> float:
+    """The time of DFA on a CPU over `seconds`, or infinite if it cannot fit in memory."""
+    needed, predicted = bytes_needed(graph, "dfa", tree), _SWEEPS * sweep_seconds(tree)
+    if needed > 1 << 26 and needed > available():
+        return np.inf
+    return min(predicted / seconds, _RESORT) if predicted < 1 else predicted / seconds
 
 
 def level_tree(
@@ -107,14 +162,19 @@ def choose(
         return Choice("newton", tree)
     seconds = fit_seconds(graph, outline_of(tree), accelerator)
     best = "dense" if graph.p <= TINY and not accelerator else min(seconds, key=seconds.__getitem__)
+    # On an accelerator DFA is the last resort, and runs on the host.
+    on_cpu = fit_seconds(graph, outline_of(tree), False)[best] if accelerator else seconds[best]
+    ratio = dfa_ratio(graph, outline_of(tree), on_cpu)
+    if graph.has_few_cycles:
+        ratio = max(ratio, _RIVAL + 1)
     if cut and (tree.fill == 0 or graph.p > 200):
         parts = prime_parts(graph, tree)
         core = parts.members.sizes[~parts.complete].sum()
         if core <= _CORE_SHARE * graph.p:
-            return Choice("newton", tree, parts)
+            return Choice("newton", tree, parts, max(ratio, _RIVAL + 1))
     if best == "newton":
         tree = level_tree(graph, tree, triangulation, accelerator)
-    return Choice(best, tree)
+    return Choice(best, tree, None, ratio)
 
 
 def _tree(

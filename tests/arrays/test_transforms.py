@@ -154,7 +154,8 @@ def test_no_loop_copies_a_buffer_or_grows_with_the_graph(method):
         programs.append(jax.jit(jaxggm.solve).lower(plan, np.ones(2 * p)))
     small, large = (each.as_text().count("\n") for each in programs)
     assert large < 1.1 * small
-    length = compiled(plan).program.schedule.buffer_length
+    record = compiled(plan)
+    length = record.program.schedule.buffer_length if method == "dfa" else record.levels.pool_length
     executable = programs[1].compile()
     copies = re.findall(rf"f64\[{length}\]\S* copy\(.*", executable.as_text())
     assert not [line for line in copies if line.count("while/body") > 1]

@@ -1,0 +1,166 @@
+"""An approximate inverse of the information, and a start, from the cliques' own problems.
+
+An edge that lies in no triangle is a clique of two. It gets a form of its own, which is exact on
+a path. All of this needs only `S` on the pattern.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxggm.engine.iteration import Problem, singular
+from jaxggm.kernels.indexing import add_at, take
+from jaxggm.kernels.inverse import invert
+from jaxggm.kernels.stacks import diagonal, regression_terms, regressions, times
+
+Cover = tuple[Array, ...]
+
+
+class Local(NamedTuple):
+    """What is known of a problem from its cliques one at a time.
+
+    Attributes
+    ----------
+    inverses, members
+        For each class of the cover, `inv(S_cc)`, and `(size, count)` the vertices or else -1.
+    lone
+        Which pattern values are edges in no clique of the cover.
+    shares
+        At each vertex, one over the number of cliques and lone edges that hold it.
+    impossible
+        Whether some `S_cc` is singular, so that there is no estimate.
+    """
+
+    inverses: tuple[Array, ...]
+    members: tuple[Array, ...]
+    lone: Array
+    shares: Array
+    impossible: Array
+
+
+def local_of(cover: Cover, problem: Problem) -> Local:
+    """Invert the cliques. One that has lost an edge, as in a subgraph, is left out."""
+    weights, target = problem.pattern.weights, problem.target
+    held, impossible = jnp.zeros_like(target), jnp.zeros((), bool)
+    inverses, members = [], []
+    for positions in cover:
+        real = positions >= 0
+        real &= ~(real & (take(weights, positions) == 0)).any(axis=(0, 1), keepdims=True)
+        identity = jnp.eye(len(positions), dtype=target.dtype)[..., None]
+        blocks = jnp.where(real, take(target, positions), identity)
+        inverse, pivots = invert(jnp.moveaxis(blocks, -1, 0))
+        inverses.append(jnp.moveaxis(inverse, 0, -1))
+        members.append(diagonal(jnp.where(real, positions, -1)))
+        held = add_at(held, positions, real.astype(held.dtype))
+        impossible |= singular(pivots).any()
+    lone = (weights == 2) & (held == 0)
+    ends = lone.astype(held.dtype)
+    shares = 1 / jnp.maximum(held + _onto_vertices(problem, ends, ends), 1)
+    return Local(tuple(inverses), tuple(members), lone, shares, impossible)
+
+
+def precondition(cover: Cover, local: Local, problem: Problem, vector: Array) -> Array:
+    """Approximately solve `inv(K) X inv(K) = vector` at the estimate.
+
+    The result is a sum of positive semidefinite terms: one for each lone edge, one for each vertex
+    of each clique, and one for each isolated vertex.
+    """
+    result = _edge_terms(local, problem, vector)
+    for positions, a, members in zip(cover, local.inverses, local.members, strict=True):
+        shares = _at(local.shares, members)
+        terms = regression_terms(a, shares, _at(vector, positions))
+        # `_edge_terms` has given each vertex its whole `a_i^2`, of which a clique takes its share.
+        terms -= jnp.eye(len(a), dtype=a.dtype)[..., None] * (shares * _at(vector, members))[None]
+        result = _add_blocks(result, positions, terms)
+    return result
+
+
+def _edge_terms(local: Local, problem: Problem, vector: Array) -> Array:
+    """The lone edges' part, where `a` is a change in the variances and `x` in a covariance.
+
+    On a forest with correlations `r`, the inverse information is the quadratic form
+
+        sum a_i^2 + sum over edges of
+            2 c (x - h (a_i + a_j))^2 + g (r^2 a_i^2 - 2 a_i a_j + r^2 a_j^2)
+
+    with `c = (1 + r^2) / (1 - r^2)^2`, `h = r / (1 + r^2)` and `g = r^2 / (1 - r^4)`. With cycles
+    the last term can make it indefinite. Weighting that term by the sum of the two shares, at
+    most 1, keeps it positive definite, and leaves it exact on a path and nearly so on a long cycle.
+    """
+    rows, columns, weights = problem.pattern
+    r = jnp.where(local.lone, problem.target, 0)
+    weight = jnp.minimum(take(local.shares, rows) + take(local.shares, columns), 1)
+    c, h, g = (1 + r**2) / (1 - r**2) ** 2, r / (1 + r**2), weight * r**2 / (1 - r**4)
+    a_i, a_j = take(vector, rows), take(vector, columns)
+    z = jnp.where(local.lone | (weights == 1), c * (vector - h * (a_i + a_j)), 0)
+    ends = (g * (r**2 * a - b) - 2 * h * z for a, b in ((a_i, a_j), (a_j, a_i)))
+    return z + _onto_vertices(problem, *ends)
+
+
+def definite_start(cover: Cover, local: Local, problem: Problem) -> Array:
+    """A precision that is positive definite whenever each clique's block of `S` is.
+
+    Each vertex is regressed on the later members of each of its cliques, which gives a rank-one
+    term. A vertex averages its terms, weighted by the squares of their precisions. The terms are
+    triangular, so their sum is definite. The result is the mean over the order and its reverse.
+    """
+    rows, columns, _ = problem.pattern
+    r = jnp.where(local.lone, problem.target, 0)
+    precision = 1 / (1 - r**2)
+    weight, zero = jnp.where(local.lone, precision**2, 0), jnp.zeros_like(r)
+    ends = jnp.where(local.lone[None], jnp.stack([rows, columns]), -1)
+    # The totals of the reversed order follow those of the order itself.
+    shift = np.array([[0], [len(r)]], np.int32)
+    totals = add_at(jnp.tile(zero, 2), _shifted(ends, shift), jnp.stack([weight] * 2))
+
+    fits = []
+    for a, members in zip(local.inverses, local.members, strict=True):
+        t = regressions(jnp.concatenate([a, a[::-1, ::-1]], axis=2))
+        owners = jnp.concatenate([members, _shifted(members[::-1], len(r))], axis=1)
+        fits.append((t, owners, jnp.where(owners >= 0, diagonal(t) ** 4, 0)))
+        totals = add_at(totals, owners, fits[-1][2])
+
+    first, second = jnp.where(ends >= 0, (weight * precision)[None] / take(totals, ends + shift), 0)
+    result = _onto_vertices(problem, first + r**2 * second, second + r**2 * first)
+    result += problem.identity * (totals.reshape(2, -1) == 0).sum(axis=0, dtype=r.dtype)
+    result -= r * (first + second)
+    for positions, (t, owners, weights) in zip(cover, fits, strict=True):
+        share = jnp.where(owners >= 0, weights / take(totals, owners), 0)
+        forward, backward = jnp.split(times(t.swapaxes(0, 1), share[:, None] * t), 2, axis=2)
+        result = _add_blocks(result, positions, forward + backward[::-1, ::-1])
+    return result / 2
+
+
+def forest_start(problem: Problem) -> Array:
+    """The estimate on a forest, or zeros if the graph has more than a few cycles.
+
+    It sums the edges' inverse 2 x 2 blocks, less the vertices' own, and is close on a long cycle.
+    """
+    r, edges = problem.target - problem.identity, (problem.pattern.weights == 2)
+    excess, ones = r**2 / (1 - r**2), edges.astype(r.dtype)
+    joined = jnp.sum(_onto_vertices(problem, ones, ones) > 0, dtype=r.dtype)
+    estimate = problem.identity + _onto_vertices(problem, excess, excess) - r / (1 - r**2)
+    return jnp.where(ones.sum() <= 1.02 * joined, estimate, 0)
+
+
+def _onto_vertices(problem: Problem, at_rows: Array, at_columns: Array) -> Array:
+    """Sum values at the two ends of the edges onto the diagonal."""
+    rows, columns, weights = problem.pattern
+    result = add_at(jnp.zeros_like(at_rows), jnp.where(weights == 2, rows, -1), at_rows)
+    return add_at(result, jnp.where(weights == 2, columns, -1), at_columns)
+
+
+def _at(vector: Array, places: Array) -> Array:
+    return jnp.where(places >= 0, take(vector, places), 0)
+
+
+def _shifted(places: Array, shift: np.ndarray | int) -> Array:
+    return jnp.where(places >= 0, places + shift, -1)
+
+
+def _add_blocks(vector: Array, positions: Array, blocks: Array) -> Array:
+    upper = np.ravel_multi_index(np.triu_indices(len(blocks)), blocks.shape[:2]).astype(np.int32)
+    places, values = (take(each.reshape(-1, each.shape[2]), upper) for each in (positions, blocks))
+    return add_at(vector, places, values)
