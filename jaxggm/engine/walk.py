@@ -108,7 +108,8 @@ def _visit(
 
     links = read_run(tour.links, step(_LINKS), width)
     block = read_run(buffer, step(_OFFSET), width * width).reshape(width, width, *buffer.shape[1:])
-    message = marginal(buffer, step(_SENDER), step(_SENDER_WIDTH), links)
+    relayed = tour.departures is not None
+    message = marginal(buffer, step(_SENDER), step(_SENDER_WIDTH), links, upper=relayed)
     block = exchange(block, message, links, step(_COLLECTING) == 1)
 
     def stop(number: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -16,14 +16,18 @@ from jaxggm.kernels.indexing import loop, read, take, trailing, write
 from jaxggm.kernels.strips import Square
 
 
-def marginal(buffer: Array, offset: Array, width: Array, links: Array) -> Array:
+def marginal(
+    buffer: Array, offset: Array, width: Array, links: Array, upper: bool = False
+) -> Array:
     """The marginal `M` of the open separator of a stored node, in the slots of its neighbour.
 
     `links` is `(neighbour's width,)`: the stored node's slot for each variable, or -1. Entries
-    off the separator are arbitrary.
+    off the separator are arbitrary. `upper` reads only the upper triangle, which is slower, but is
+    all that `kernels.strips` leaves.
     """
     slots = jnp.maximum(links, 0)
-    return take(buffer, Square(offset, width).address(slots[:, None], slots[None]))
+    i, j = slots[:, None], slots[None]
+    return take(buffer, Square(offset, width).address(i, j) if upper else offset + i * width + j)
 
 
 def complement(block: Array, separator: Array) -> Array:

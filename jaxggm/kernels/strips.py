@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxggm.kernels.indexing import loop, read, read_run, take, trailing, write, write_run
 
 # `schedule.relays` lays the buffer out for this shape.
-STRIP, TILE = 8, 40
+STRIP, TILE = 8, 24
 
 
 class Square(NamedTuple):
@@ -34,15 +34,15 @@ class Square(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """The lower triangle of a symmetric matrix, row by row. The last of its `side` rows is zero."""
+    """The upper triangle of a symmetric matrix, row by row. The last of its `side` rows is zero."""
 
     offset: Array
     side: Array
 
     def address(self, i: Array, j: Array) -> Array:
         """Where entry `(i, j)` is."""
-        row = jnp.maximum(i, j)
-        return self.offset + ((row * (row + 1)) >> 1) + jnp.minimum(i, j)
+        row = jnp.minimum(i, j)
+        return self.offset + ((row * (2 * self.side - 1 - row)) >> 1) + jnp.maximum(i, j)
 
 
 class Slots(NamedTuple):
@@ -120,17 +120,17 @@ def _apply(
     wanted: Array,
 ) -> Array:
     def row(i: Array, buffer: Array) -> Array:
-        link, start = links.run(i, 1)[0], block.address(i, 0 * i)
+        link, start = links.run(i, 1)[0], block.address(i, i)
 
         def run(count: Array, buffer: Array) -> Array:
             left = count * TILE
-            columns = links.run(left, TILE)
-            linked = (columns >= 0) & (lax.iota(np.int32, TILE) <= i - left)
+            columns = links.run(i + left, TILE)
+            linked = (columns >= 0) & (lax.iota(np.int32, TILE) < block.side - i - left)
             values = take(buffer, jnp.where(linked, message.address(link, columns), 0))
             old = read_run(buffer, start + left, TILE)
             return write_run(buffer, operation(old, values), start + left)
 
-        return loop(0, jnp.where(link < 0, 0, _covering(i + 1, TILE)), run, buffer)
+        return loop(0, jnp.where(link < 0, 0, _covering(block.side - i, TILE)), run, buffer)
 
     return loop(0, jnp.where(wanted, block.side, 0), row, buffer)
 

@@ -14,7 +14,7 @@ from jaxggm.schedule.capacity import padded, reserve
 from jaxggm.schedule.coarsen import places
 
 # The shape of a tile in `kernels.strips`.
-STRIP, TILE = 8, 40
+STRIP, TILE = 8, 24
 
 
 class Departures(NamedTuple):
