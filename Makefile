@@ -8,10 +8,12 @@ CUDA ?= cuda
 PIP := -m pip install --quiet --disable-pip-version-check
 
 # Quick tests that between them reach every dependency.
-LOWEST_TESTS ?= tests/graph tests/inputs tests/report tests/cli/test_commands.py \
-	tests/gaussian/test_result.py tests/gaussian/test_network.py \
-	tests/gaussian/resampling/test_bootstrap.py tests/test_released.py tests/test_sklearn.py \
-	tests/test_examples.py
+LOWEST_TESTS ?= tests/graph tests/inputs tests/report tests/arrays/test_workers.py \
+	tests/cli/test_commands.py tests/cli/test_data_commands.py tests/cli/test_search_commands.py \
+	tests/discrete/test_cross_tables.py tests/discrete/test_raking.py \
+	tests/gaussian/missing/test_prediction.py tests/gaussian/resampling/test_groups.py \
+	tests/gaussian/test_network.py tests/gaussian/test_result.py \
+	tests/test_examples.py tests/test_numpyro.py tests/test_released.py tests/test_sklearn.py
 
 .PHONY: run test test-lowest test-without-metis lint docs bench gpu-compile gpu-check
 
