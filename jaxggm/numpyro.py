@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxggm.arrays.density import marginals
-from jaxggm.arrays.plan import Plan
+from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.products import log_density
 from jaxggm.arrays.sampling import sample
 from jaxggm.arrays.vectors import as_real, check_plan
@@ -37,7 +37,7 @@ class GraphicalNormal(Distribution):
     loc
         A scalar, or `(..., p)`.
     plan
-        The graph, from `compile_graph` or `Fit.plan`.
+        The graph, from `compile_graph` or `Fit.plan`. A batch shares one.
     precision
         `(..., p + m)` pattern vectors. Their leading axes broadcast with those of `loc`.
     validate_args
@@ -50,13 +50,13 @@ class GraphicalNormal(Distribution):
     }
     support = constraints.real_vector
     reparametrized_params: ClassVar = ["loc", "precision"]
-    pytree_data_fields = ("loc", "plan", "precision")
+    pytree_data_fields = ("loc", "_plan", "precision")
 
     def __init__(
         self, loc: Any, plan: Plan, precision: Any, *, validate_args: bool | None = None
     ) -> None:
         check_plan(plan)
-        self.plan, self.precision = plan, jnp.asarray(as_real(precision, "precision"))
+        self._plan, self.precision = plan, jnp.asarray(as_real(precision, "precision"))
         self.loc = jnp.asarray(as_real(loc, "loc"))
         if self.loc.ndim == 0:
             self.loc = jnp.full(plan.p, self.loc, self.precision.dtype)
@@ -66,6 +66,17 @@ class GraphicalNormal(Distribution):
             peak = self._peak()
             if not _traced(peak) and jnp.isnan(peak).any():
                 raise InputError("The precision of a GraphicalNormal must be positive definite.")
+
+    @property
+    def plan(self) -> Plan:
+        """The graph."""
+        # A distribution that comes out of `scan` or `vmap` has a copy of its plan for each member.
+        pattern = compiled(self._plan).pattern
+        if not (first := (0,) * (pattern.rows.ndim - 1)):
+            return self._plan
+        if not _traced(pattern) and any((each != each[first]).any() for each in pattern):
+            raise InputError("The members of a batch of GraphicalNormal must share one graph.")
+        return jax.tree.map(lambda copies: copies[first], self._plan)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws of shape `(*sample_shape, *batch_shape, p)`."""

@@ -13,6 +13,7 @@ numpyro = pytest.importorskip("numpyro")
 pytestmark = pytest.mark.usefixtures("x64")
 
 from numpyro import distributions, infer  # noqa: E402
+from numpyro.contrib.control_flow import scan  # noqa: E402
 
 from jaxggm.numpyro import GraphicalNormal  # noqa: E402
 
@@ -73,6 +74,24 @@ def test_nuts_finds_a_conjugate_posterior():
     assert draws["tau"].std() == pytest.approx(np.sqrt(22) / rate, rel=0.15)
     np.testing.assert_allclose(draws["loc"].mean(axis=0), centre, atol=0.04)
     np.testing.assert_allclose(draws["loc"].var(axis=0), np.diag(SIGMA) * rate / 231, rtol=0.3)
+
+
+def test_a_time_series_by_scan():
+    x = np.random.default_rng(2).standard_normal((3, 4))
+
+    def step(last, row):
+        return numpyro.sample("x", GraphicalNormal(last / 2, PLAN, K), obs=row), None
+
+    found = jax.jit(lambda: infer.util.log_density(lambda: scan(step, LOC, x), (), {}, {})[0])()
+    errors = x - np.r_[[LOC], x[:-1]] / 2
+    np.testing.assert_allclose(found, stats.multivariate_normal(cov=SIGMA).logpdf(errors).sum())
+
+
+def test_a_batch_of_different_graphs_is_refused():
+    other = jaxggm.compile_graph([(0, 2), (2, 1), (1, 3), (3, 0)], 4)
+    plans = jax.tree.map(lambda *leaves: np.stack(leaves), PLAN, other)
+    with pytest.raises(jaxggm.InputError, match="share one graph"):
+        jax.vmap(lambda plan: GraphicalNormal(0.0, plan, K))(plans).entropy()
 
 
 @pytest.mark.parametrize(
