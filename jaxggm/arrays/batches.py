@@ -23,10 +23,12 @@ from jaxggm.engine.iteration import Program, Request, whole
 from jaxggm.engine.lanes import in_lanes
 from jaxggm.engine.solution import Solution
 from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
+from jaxggm.methods import chord
 from jaxggm.methods.registry import METHODS
 
 _AXIS = "fits"
-_LANES = 16
+# LLVM unrolls a loop over fewer than 32 lanes into scalar code, which the chord method would feel.
+_LANES, _CHORD_LANES = 16, 32
 _PATIENCE = 48
 # The most fits that a CPU device gets in one call, and the most values in them.
 _CPU_FITS, _CPU_VALUES = 64, 1 << 13
@@ -50,7 +52,7 @@ class BatchSolver:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, program = plan, compiled(plan).program
-        self._first = _Stage(program, side_by_side=True)
+        self._first = _Stage(program, _LANES)
         self.sizes = self._first.sizes
         self.threads = 1 if on_accelerator() else threads_per_device()
         if self.threads > 1 and plan.p > _FEW_VARIABLES:
@@ -60,19 +62,11 @@ class BatchSolver:
     @cached_property
     def _newton(self) -> "_Stage":
         # Fits near the edge of existence differ too much in length to share a CPU's vector unit.
-        return _Stage(compiled(self._plan).newton, side_by_side=False)
+        return _Stage(compiled(self._plan).newton, 1)
 
     def __call__(self, s: np.ndarray, tol: Any, init: np.ndarray) -> Solution:
         """The fit of each row of `s`, in NumPy arrays. `tol` and `init` are shared or per row."""
-        plan = self._plan
-        request = Request(
-            pad(plan, s),
-            pad(plan, np.broadcast_to(init, s.shape)),
-            np.full(len(s), tol, s.dtype),
-            np.full(len(s), METHODS[plan.method].max_iter, np.int32),
-        )
-        solution = self._in_stages(request)
-        return solution._replace(precision=solution.precision[:, : s.shape[1]])
+        return _unpadded(self._in_stages(_request(self._plan, s, tol, init)), s)
 
     def _in_stages(self, request: Request) -> Solution:
         patience = patience_of(self._plan)
@@ -91,10 +85,52 @@ class BatchSolver:
         return solution
 
 
-class _Stage:
-    """A program with its index arrays copied to every device."""
+class NearbySolver:
+    """Fits resamples of `rows` rows of data, whose covariance `s` has the fit `k`.
 
-    def __init__(self, program: Program, side_by_side: bool) -> None:
+    If the choice of method is free and the problem suits it, the chord method goes first. What it
+    leaves unfinished goes to `general`, which starts from `k`.
+    """
+
+    def __init__(self, plan: Plan, s: np.ndarray, k: np.ndarray, rows: int) -> None:
+        record, self._plan, self._k = compiled(plan), plan, k
+        self.general, self._chord = BatchSolver(plan), None
+        self.sizes, self.threads = self.general.sizes, self.general.threads
+        free = record.header.automatic and plan.method == "dense"
+        if free and chord.suits(record.graph, s, k, rows):
+            anchor = chord.anchor_at(record.graph, s, k, len(record.pattern.rows))
+            self._chord = _Stage(Program(record.pattern, anchor, chord), _CHORD_LANES)
+            self.sizes = self._chord.sizes
+
+    def __call__(self, s: np.ndarray, tol: float) -> Solution:
+        """The fit of each row of `s`, in NumPy arrays."""
+        if self._chord is None:
+            return self.general(s, tol, self._k)
+        request = _request(self._plan, s, tol, self._k)
+        solution = _unpadded(self._chord(impatient(request, _PATIENCE, np)), s)
+        if (members := np.flatnonzero(unfinished(request, solution))).size:
+            for field, values in zip(solution, self.general(s[members], tol, self._k), strict=True):
+                field[members] = values
+        return solution
+
+
+def _request(plan: Plan, s: np.ndarray, tol: Any, init: np.ndarray) -> Request:
+    return Request(
+        pad(plan, s),
+        pad(plan, np.broadcast_to(init, s.shape)),
+        np.full(len(s), tol, s.dtype),
+        np.full(len(s), METHODS[plan.method].max_iter, np.int32),
+    )
+
+
+def _unpadded(solution: Solution, s: np.ndarray) -> Solution:
+    return solution._replace(precision=solution.precision[:, : s.shape[1]])
+
+
+class _Stage:
+    """A program with its arrays copied to every device. A narrow one runs `lanes` fits abreast."""
+
+    def __init__(self, program: Program, lanes: int) -> None:
         devices = chosen_devices()
         mesh, self.lanes = Mesh(np.array(devices), (_AXIS,)), 1
         if on_accelerator():
@@ -102,8 +138,8 @@ class _Stage:
             most = max(1, _how_many_fit(program, limit))
             each = sorted({min(rung, most) for rung in _LADDER})
         else:
-            if side_by_side and program.method.narrow(program.schedule):
-                self.lanes = _LANES
+            if program.method.narrow(program.schedule):
+                self.lanes = lanes
             groups = min(_CPU_FITS, _CPU_VALUES // len(program.pattern.rows)) // self.lanes
             each = [self.lanes * max(1, groups)]
         self.sizes = tuple(count * mesh.size for count in each)

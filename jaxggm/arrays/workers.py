@@ -1,11 +1,12 @@
 """Where work that is driven from the host runs: on which devices, and in how many threads."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -74,7 +75,7 @@ def in_threads(
         yield from map(call, items)
         return
     pending: deque[Future[Result]] = deque()
-    with _BLAS.held(), ExitStack() as stack:
+    with one_blas_thread(), ExitStack() as stack:
         pool = ThreadPoolExecutor(threads)
         stack.callback(pool.shutdown, cancel_futures=True)
         for item in items:
@@ -112,8 +113,18 @@ class _Blas:
 _BLAS = _Blas()
 
 
-@cache
+def one_blas_thread() -> AbstractContextManager[None]:
+    """Hold BLAS to one thread. Such contexts may overlap, in any threads."""
+    return _BLAS.held()
+
+
 def _thread_pools() -> ThreadpoolController:
+    return _loaded_pools("scipy.linalg" in sys.modules)
+
+
+@cache
+def _loaded_pools(with_scipy: bool) -> ThreadpoolController:
+    """SciPy brings a BLAS of its own, which a controller that was made earlier does not see."""
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxggm import memory
-from jaxggm.arrays.batches import BatchSolver
+from jaxggm.arrays.batches import NearbySolver
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.errors import NoMLEError
 from jaxggm.gaussian import existence
@@ -71,9 +71,9 @@ class Refit(Estimator):
         self.fit = fit
 
     @cached_property
-    def solver(self) -> BatchSolver:
+    def solver(self) -> NearbySolver:
         """The batched program of the fit's plan."""
-        return BatchSolver(self.fit.plan)
+        return NearbySolver(self.fit.plan, self.fit.s, self.fit.k, len(self.rows.x))
 
     def of_covariances(self, covariances: Source, sizes: Source) -> Job:
         """For resamples that are known by their covariances. The sizes make no difference."""
@@ -87,10 +87,11 @@ class Refit(Estimator):
         """The fit of each row of `s`. One that converges to no finite estimate is `NO_MLE`."""
         graph, estimate = self.pattern, self.fit.estimate
         s = s * np.repeat([1 + estimate.ridge, 1], [graph.p, graph.m])
-        solution = self.solver(s, estimate.tol, estimate.k)
+        solution = self.solver(s, estimate.tol)
         status, fitted = solution.status.copy(), np.flatnonzero(solution.converged)
         claimed = jax.tree.map(lambda field: field[fitted], solution)
-        status[fitted[existence.diverges(graph, s[fitted], claimed, self.solver)]] = Status.NO_MLE
+        diverges = existence.diverges(graph, s[fitted], claimed, self.solver.general)
+        status[fitted[diverges]] = Status.NO_MLE
         return solution._replace(status=status, converged=status == Status.CONVERGED)
 
 
