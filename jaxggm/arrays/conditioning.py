@@ -13,6 +13,7 @@ from jaxggm.arrays.products import with_rows
 from jaxggm.arrays.vectors import as_real, entries
 from jaxggm.errors import InputError
 from jaxggm.kernels.indexing import take
+from jaxggm.kernels.meshes import on_any_mesh
 
 
 class Conditioned(NamedTuple):
@@ -70,6 +71,7 @@ def condition(plan: Plan, precision: Any, x: Any, noise: Any = 0.0) -> Condition
 
 
 @jax.jit
+@on_any_mesh
 def _condition(plan: Plan, precision: Array, x: Array, noise: Array) -> Conditioned:
     """Write the field as `y + T u`, where `y` is `x` with 0 in the gaps, and `T` is diagonal.
 

@@ -11,6 +11,7 @@ from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import as_vector, entries, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import Field, derivative
+from jaxggm.kernels.meshes import on_any_mesh
 from jaxggm.schedule.levels import Levels
 
 Fixed = tuple[Levels, Array]
@@ -30,6 +31,7 @@ def marginals(plan: Plan, precision: Any) -> Array:
 
 
 @jax.jit
+@on_any_mesh
 def _log_likelihood(plan: Plan, precision: Array, s: Array) -> Array:
     trace = jnp.sum(entries(plan)[2].astype(s.dtype) * precision * s)
     log_det = _log_det(fixed_of(plan), pad(plan, precision))
@@ -37,6 +39,7 @@ def _log_likelihood(plan: Plan, precision: Array, s: Array) -> Array:
 
 
 @jax.jit
+@on_any_mesh
 def _marginals(plan: Plan, precision: Array) -> Array:
     gradient = derivative(LOG_DET_GRADIENT, fixed_of(plan), pad(plan, precision))
     return gradient[: plan.p + plan.m] / entries(plan)[2].astype(gradient.dtype)

@@ -18,6 +18,7 @@ from jaxggm.engine import passes
 from jaxggm.engine.derivatives import derivative
 from jaxggm.engine.substitution import substitute
 from jaxggm.kernels.indexing import add_at, take
+from jaxggm.kernels.meshes import sealed
 
 
 class Factored(NamedTuple):
@@ -52,7 +53,7 @@ class Factored(NamedTuple):
         return lax.custom_linear_solve(
             lambda x: multiply(self.plan, self.precision, x),
             b * self.validity(),
-            lambda _, b: substitute(levels, conditionals, b),
+            lambda _, b: sealed(substitute)(levels, conditionals, b),
             symmetric=True,
         )
 

@@ -1,6 +1,7 @@
 """A precision on the pattern applied to rows: `K x`, `inverse(K) x`, and their log density."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxggm.arrays.factored import Factored, multiply
 from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.vectors import as_real, as_vector
 from jaxggm.errors import InputError
+from jaxggm.kernels.meshes import on_any_mesh
 
 
 def log_density(plan: Plan, precision: Any, x: Any) -> Array:
@@ -52,6 +54,7 @@ def _columns(x: Array) -> Array:
 
 
 @jax.jit
+@partial(on_any_mesh, row_axes=0)
 def _log_density(plan: Plan, precision: Array, x: Array) -> Array:
     factored = Factored.of(plan, precision)
     squares = jnp.sum(x * _precision_product(plan, precision, x), axis=-1) * factored.validity()
@@ -59,10 +62,12 @@ def _log_density(plan: Plan, precision: Array, x: Array) -> Array:
 
 
 @jax.jit
+@partial(on_any_mesh, row_axes=1)
 def _precision_product(plan: Plan, precision: Array, x: Array) -> Array:
     return multiply(plan, precision, _columns(x)).T.reshape(x.shape)
 
 
 @jax.jit
+@partial(on_any_mesh, row_axes=1)
 def _covariance_product(plan: Plan, precision: Array, x: Array) -> Array:
     return Factored.of(plan, precision).solve(_columns(x)).T.reshape(x.shape)

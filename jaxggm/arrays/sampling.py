@@ -16,6 +16,7 @@ from jaxggm.engine.derivatives import Field, derivative
 from jaxggm.errors import InputError
 from jaxggm.kernels.fronts import Front, extend, product
 from jaxggm.kernels.indexing import add_at, read, take, write
+from jaxggm.kernels.meshes import on_any_mesh, sealed
 from jaxggm.schedule.levels import Chunks, Levels
 
 # The level pass, the pattern's weights, and `(p, count)` standard normal noise.
@@ -25,16 +26,18 @@ Fixed = tuple[Levels, Array, Array]
 def sample(key: Array, plan: Plan, precision: Any, shape: Any = ()) -> Array:
     """Draws of shape `(*shape, p)` with mean zero and covariance `inverse(K)`.
 
-    For a given key they are a smooth function of `precision`. They are NaN unless `K` is positive
-    definite.
+    For a given key and plan they are a smooth function of `precision`. They are NaN unless `K` is
+    positive definite. The draws follow the plan's tree, so a plan with another method, or one made
+    for a GPU, may turn the same key into other draws.
     """
     shape = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
     if not all(isinstance(size, int | np.integer) and size >= 0 for size in shape):
         raise InputError(f"shape must hold whole numbers of draws, not {shape!r}.")
-    return _sample(key, plan, as_vector(plan, precision, "precision"), shape)
+    return _sample(key, plan, as_vector(plan, precision, "precision"), shape=shape)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jax.jit, static_argnames="shape")
+@on_any_mesh
 def _sample(key: Array, plan: Plan, precision: Array, shape: tuple[int, ...]) -> Array:
     noise = jax.random.normal(key, (math.prod(shape), plan.p), precision.dtype).T
     if noise.size:
@@ -52,6 +55,7 @@ def _root(covariance: Array) -> Array:
     return jnp.sqrt(covariance) if covariance.shape[-1] == 1 else lax.linalg.cholesky(covariance)
 
 
+@sealed
 def _colour(levels: Levels, factored: passes.Factor, noise: Array) -> Array:
     """`x_R = Psi x_S + chol(D) z_R` at each node."""
     x = jnp.zeros_like(noise)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxggm.arrays.density import LOG_DET_GRADIENT
 from jaxggm.arrays.eager import run
@@ -20,6 +21,7 @@ from jaxggm.engine.iteration import Problem, Request, epsilon, units
 from jaxggm.engine.preconditioner import local_of, precondition
 from jaxggm.engine.solution import Solution
 from jaxggm.kernels.fused import in_any_member
+from jaxggm.kernels.meshes import on_any_mesh, on_one_device, sealed, varying_alike
 from jaxggm.schedule.choice import ALL
 
 # The most steps of conjugate gradients, and the most where a factorization can take over.
@@ -51,10 +53,7 @@ def solve(
         init = init.precision
     arguments = (s, tol, max_iter, init, compiled(plan).pattern.rows)
     if not any(isinstance(each, jax.core.Tracer) for each in arguments):
-        with jax.core.eval_context():
-            solution, _ = run(plan, s, tol=tol, max_iter=max_iter, init=init)
-            precision = jax.device_put(solution.precision)
-        return solution._replace(precision=precision)
+        return _at_once(plan, s, tol, max_iter, init)
     if init is not None:
         init = as_vector(plan, init, "init")
     if not isinstance(max_iter, jax.Array | None):
@@ -62,16 +61,35 @@ def solve(
     return _solve(plan, s, tol, max_iter, init)
 
 
+def _at_once(plan: Plan, s: Any, tol: Any, max_iter: Any, init: Any) -> Solution:
+    """The fit of values that are at hand, on the device of `s`, and placed where `s` is."""
+    where = s.sharding if isinstance(s, jax.Array) and s.committed else None
+    with jax.core.eval_context():
+        with on_one_device(where):
+            solution, _ = run(plan, s, tol=tol, max_iter=max_iter, init=init)
+        if where is None:
+            return solution._replace(precision=jax.device_put(solution.precision))
+        scalars = (
+            NamedSharding(where.mesh, PartitionSpec())
+            if isinstance(where, NamedSharding)
+            else where
+        )
+        return Solution(
+            jax.device_put(solution.precision, where), *jax.device_put(solution[1:], scalars)
+        )
+
+
 @jax.jit
+@on_any_mesh
 def _solve(plan: Plan, s: Array, tol: Any, max_iter: Any, init: Any) -> Solution:
-    solution = _padded(plan, request_for(plan, s, tol, max_iter, init))
+    solution = _padded(plan, varying_alike(request_for(plan, s, tol, max_iter, init)))
     return solution._replace(precision=solution.precision[: len(s)])
 
 
 @jax.custom_jvp
 def _padded(plan: Plan, request: Request) -> Solution:
     fit, programs = traced_fit(plan)
-    return fit(programs, request)
+    return sealed(fit)(programs, request)
 
 
 @_padded.defjvp
@@ -102,21 +120,15 @@ def _padded_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     log_det = lax.custom_linear_solve(
         lambda x: x, log_det, lambda _, b: _poisoned(good, b), symmetric=True
     )
-    no_tangent = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(
-        precision=change / scale,
-        log_det=log_det,
-        residual=jnp.zeros_like(solution.residual),
-        iterations=no_tangent,
-        status=no_tangent,
-        converged=no_tangent,
-    )
+    zeros = jax.custom_derivatives.zero_from_primal(solution, symbolic_zeros=False)
+    return solution, zeros._replace(precision=change / scale, log_det=log_det)
 
 
 def _poisoned(good: Array, change: Array) -> Array:
     return jnp.where(good | (change == 0).all(), change, np.nan)
 
 
+@sealed
 def _inverse_hessian(plan: Plan, problem: Problem, precision: Array, right: Array) -> Array:
     """Solve with the Hessian of log det K. The result is NaN if no way of solving succeeds."""
     information, weights = compiled(plan).information, problem.pattern.weights

@@ -1,5 +1,6 @@
 """Pattern vectors: checking them, padding them, and converting to and from matrices."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.errors import InputError
+from jaxggm.kernels.meshes import on_any_mesh
 
 
 def as_real(values: Any, name: str) -> Any:
@@ -64,8 +66,13 @@ def to_dense(plan: Plan, vector: Any) -> Array:
     vector = jnp.asarray(as_real(vector, "vector"))
     if vector.shape[-1:] != (plan.p + plan.m,):
         raise InputError(f"vector must have length {plan.p + plan.m}, not shape {vector.shape}.")
-    rows, columns, _ = entries(plan)
-    matrix = jnp.zeros((*vector.shape[:-1], plan.p, plan.p), vector.dtype)
+    return _to_dense(*entries(plan)[:2], vector, p=plan.p)
+
+
+@partial(jax.jit, static_argnames="p")
+@partial(on_any_mesh, row_axes=2)
+def _to_dense(rows: Array, columns: Array, vector: Array, p: int) -> Array:
+    matrix = jnp.zeros((*vector.shape[:-1], p, p), vector.dtype)
     return matrix.at[..., rows, columns].set(vector).at[..., columns, rows].set(vector)
 
 

@@ -16,6 +16,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxggm.kernels.meshes import plain_lowering, varying_alike
+
 
 class Field(NamedTuple):
     """`value(fixed, point)`, a gradient, and if known, `slope(fixed, point, direction)`."""
@@ -29,6 +31,7 @@ def derivative(field: Field, fixed: Any, point: Array, *directions: Array) -> Ar
 
     `fixed` is a pytree of arrays that are not differentiated.
     """
+    fixed, point, directions = varying_alike((fixed, point, directions))
     leaves, structure = jax.tree.flatten(fixed)
     return _primitive.bind(*leaves, point, *directions, field=field, structure=structure, maps=())
 
@@ -101,7 +104,7 @@ def _batch(arrays: Any, axes: Any, *, field: Field, structure: Any, maps: Maps) 
 _primitive = Primitive("jaxggm_derivative")
 _primitive.def_impl(jax.jit(_evaluate, static_argnames=("field", "structure", "maps")))
 _primitive.def_abstract_eval(_shape)
-mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=False))
+mlir.register_lowering(_primitive, plain_lowering(_evaluate, multiple_results=False))
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

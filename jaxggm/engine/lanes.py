@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxggm.engine.iteration import Request
 from jaxggm.engine.solution import Solution
+from jaxggm.kernels.meshes import on_each_shard
 
 Fit = Callable[[Any, Request], Solution]
 
@@ -24,8 +25,14 @@ def in_lanes(fit: Fit, lanes: int | None) -> Fit:
     """
 
     def many(indices: Any, requests: Request) -> Solution:
-        count = len(requests.s)
-        size = min(count, lanes or count)
+        return on_each_shard(local, indices, requests)
+
+    def local(indices: Any, requests: Request) -> Solution:
+        count = requests.s.shape[0]
+        if lanes is None:
+            return jax.vmap(partial(fit, indices))(requests)
+        # Under `jax.export` the count may be a symbol.
+        size = min(count, lanes) if isinstance(count, int) else 1
         if size <= 1:
             return lax.map(partial(fit, indices), requests)
         groups = -(-count // size)

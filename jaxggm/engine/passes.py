@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxggm.kernels.fronts import Conditional, Front, eliminate, eliminate_tangent, extend, product
 from jaxggm.kernels.fused import one_kernel
 from jaxggm.kernels.indexing import add_at, loop, read, read_run, take, write, write_run
+from jaxggm.kernels.meshes import sealed
 from jaxggm.schedule.levels import Chunks, Levels, place_of
 
 State = TypeVar("State")
@@ -156,6 +157,7 @@ def blank(levels: Levels, dtype: Any) -> Factor:
     return Factor(tuple(map(zeros, levels.classes)), jnp.zeros((), dtype), pool)
 
 
+@sealed
 def factor(levels: Levels, precision: Array, space: Factor | None = None) -> Factor:
     """Eliminate the variables from the leaves up, writing over `space` if that is given."""
     space = space or blank(levels, precision.dtype)
@@ -186,6 +188,7 @@ def covariances(
     return sigma, factored._replace(pool=pool)
 
 
+@sealed
 def marginals(levels: Levels, factored: Factor, length: int) -> Array:
     """`inv(K)` as a vector of `length`."""
     return covariances(levels, factored, length)[0].marginals

@@ -99,7 +99,7 @@ def diverges(
     solution: Solution,
     refit: Callable[[np.ndarray, np.ndarray, np.ndarray], Solution],
 ) -> np.ndarray:
-    """For each of a batch of converged fits, whether `K` grows without bound as `tol` shrinks.
+    """For each of a batch of converged fits, whether a smaller `tol` proves it has no estimate.
 
     `refit(s, tol, init)` fits a batch. It is called only for the members that `doubt` leaves open.
     """
@@ -113,16 +113,17 @@ def diverges(
         doubts = doubt(graph, s, k, residual)
         unproven = ~failed & ~(doubts < 1)
         again = unproven & (solution.status == Status.CONVERGED) & (residual > SINGULAR)
-        verdict[members] = failed | (unproven & is_huge(graph, s, k))
+        verdict[members] = failed
         if not again.any():
             return verdict
         members, s = members[again], s[again]
         solution = refit(s, residual[again] / (100 * doubts[again]), k[again])
 
 
-def no_completion(rows: int | None) -> NoMLEError:
+def no_completion(rows: int | None, among: str = "") -> NoMLEError:
     """The error for a graph that has no estimate although each of its cliques has one."""
     few = "" if rows is None else f" There are {rows} rows of data."
+    few += f" The fault lies among {among}." if among else ""
     return NoMLEError(
         f"no estimate exists: no positive definite matrix has these variances and these "
         f"covariances on the edges (or none that rounding can tell from a singular one), though "

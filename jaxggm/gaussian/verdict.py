@@ -4,15 +4,17 @@ import jax
 import numpy as np
 
 from jaxggm.arrays.eager import run
-from jaxggm.arrays.plan import Plan
+from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.errors import ConvergenceWarning
 from jaxggm.gaussian import existence
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import scales
-from jaxggm.report.messages import warn
+from jaxggm.kernels.meshes import on_one_device
+from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import progress
+from jaxggm.schedule.choice import TINY
 
 
 def checked_solution(
@@ -39,15 +41,53 @@ def checked_solution(
             existence.check_cliques(graph, s, rows)
         if _failed(solution) or (status == Status.CONVERGED and _diverges(graph, s, solution)):
             raise existence.no_completion(rows)
+        if status == Status.STALLED and (culprits := _refuted_part(graph, s, k)) is not None:
+            raise existence.no_completion(rows, listed(graph.nodes, culprits))
     if status != Status.CONVERGED:
-        huge = existence.is_huge(graph, s, k)
-        hint = " K is so large that there may be no estimate." if huge else ""
         warn(
             f"{method} stopped after {solution.iterations} iterations with a residual of "
-            f"{solution.residual:.2g}, above tol={tol:g}. {status.message}{hint}",
+            f"{solution.residual:.2g} (tol={tol:g}). {_advice(plan, graph, s, solution)}",
             ConvergenceWarning,
         )
     return solution, method
+
+
+def _advice(plan: Plan, graph: Graph, s: np.ndarray, solution: Solution) -> str:
+    """What stopped the fit, and only such ways out as can work."""
+    other = "" if compiled(plan).header.automatic else ", or use method='auto'"
+    if solution.status == Status.MAX_ITER:
+        advice = f"The iterations ran out. Raise max_iter{other}."
+    else:
+        enough = 10.0 ** np.ceil(np.log10(2 * max(float(solution.residual), 1e-15)))
+        looser = f"tol={enough:g} or " if enough <= 1e-2 else ""
+        advice = (
+            "The residual has stopped falling, as rounding makes it when variables are nearly "
+            f"collinear. Try {looser}a ridge such as ridge=1e-4{other}."
+        )
+    k = solution.precision
+    if existence.is_huge(graph, s, k) and not existence.doubt(graph, s, k, solution.residual) < 1:
+        advice += " K is so large that there may be no estimate."
+    return advice
+
+
+def _refuted_part(graph: Graph, s: np.ndarray, k: np.ndarray) -> np.ndarray | None:
+    """A few vertices, round the largest entry of `K`, whose own subgraph has no estimate.
+
+    That proves that the whole has none, and a small graph can be taken much closer to rounding.
+    """
+    sizes = k[: graph.p] * s[: graph.p]
+    if graph.p <= TINY or not existence.is_huge(graph, s, k):
+        return None
+    near, chosen = graph.neighbours(), [int(sizes.argmax())]
+    while len(chosen) < TINY and len(border := np.setdiff1d(near.take(chosen).values, chosen)):
+        chosen.append(int(border[sizes[border].argmax()]))
+    members = np.sort(chosen)
+    inside = np.flatnonzero(np.isin(graph.edges, members).all(axis=1))
+    part = Graph(range(len(members)), np.searchsorted(members, graph.edges[inside]))
+    values = np.concatenate([s[members], s[graph.p + inside]])
+    return (
+        members if _failed(_solve(plan_for(part, "auto"), values, 1e-12, None, None)[0]) else None
+    )
 
 
 def _failed(solution: Solution) -> bool:
@@ -79,7 +119,7 @@ def _diverges(graph: Graph, s: np.ndarray, solution: Solution) -> bool:
 def _solve(
     plan: Plan, s: np.ndarray, tol: float, max_iter: int | None, start: np.ndarray | None
 ) -> tuple[Solution, str]:
-    with jax.enable_x64(), progress(None, "iterations") as bar:
+    with jax.enable_x64(), on_one_device(), progress(None, "iterations") as bar:
 
         def report(iterations: int, residual: float) -> None:
             bar.update(max(0, int(iterations) - bar.done), f"residual {residual:.1e}")

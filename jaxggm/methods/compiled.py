@@ -15,6 +15,7 @@ from jaxggm.graph.junction import JunctionTree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.triangulation import Triangulation
 from jaxggm.kernels.compiling import on_accelerator
+from jaxggm.kernels.meshes import on_one_device
 from jaxggm.methods.registry import module_of
 from jaxggm.schedule.capacity import padded
 from jaxggm.schedule.choice import TINY, Choice, Leg, choose, legs_of, level_tree
@@ -165,6 +166,6 @@ def _information(graph: Graph, tree: JunctionTree | None, given: Any, length: in
 
 
 def _on_device(arrays: Any) -> Any:
-    # A plan made inside a traced function outlives the trace.
-    with jax.ensure_compile_time_eval():
+    # A plan made inside a traced function or under a mesh outlives them.
+    with on_one_device(), jax.ensure_compile_time_eval():
         return jax.device_put(arrays)
