@@ -23,6 +23,7 @@ from jax import Array
 from jaxggm.engine import anderson
 from jaxggm.engine.clique_inverses import inverse_blocks
 from jaxggm.engine.iteration import Problem, Progress, judge, select, stopped, units
+from jaxggm.engine.preconditioner import definite_start, local_of
 from jaxggm.engine.solution import Status
 from jaxggm.engine.walk import Walked, walk
 from jaxggm.graph.cliques import find_cliques
@@ -34,6 +35,7 @@ from jaxggm.schedule.coarsen import Nodes
 from jaxggm.schedule.tour import ADJUST, CHECK, Tour, tour_of
 
 _MOST_SWEEPS_UNCHECKED = 16
+_LARGE = 1 << 14
 
 
 class Iterate(NamedTuple):
@@ -99,14 +101,14 @@ def narrow(tour: Tour) -> bool:
 
 
 def start(tour: Tour, problem: Problem, init: Array) -> tuple[Memory, Array]:
-    """Invert the cliques, and start at `init` or the identity."""
+    """Invert the cliques, and start at `init` if there is one."""
     targets, impossible = inverse_blocks(tour.cliques, tour.inverse_at, problem.target)
-    identity, warm, one = problem.identity, init[0] > 0, jnp.ones((), init.dtype)
+    cold, warm, one = _cold_start(tour, problem), init[0] > 0, jnp.ones((), init.dtype)
     iterate = Iterate(
-        point=jnp.where(warm, init, identity),
-        fallback=identity,
+        point=jnp.where(warm, init, cold),
+        fallback=cold,
         guessed=warm,
-        value=identity.sum(),
+        value=problem.identity.sum(),
         sweeps=jnp.zeros((), np.int32),
         change=0 * one,
         forecast=0 * one,
@@ -114,6 +116,17 @@ def start(tour: Tour, problem: Problem, init: Array) -> tuple[Memory, Array]:
         wants_check=problem.max_iter <= 0,
     )
     return Memory(targets, iterate, anderson.empty(init)), impossible
+
+
+def _cold_start(tour: Tour, problem: Problem) -> Array:
+    """The identity, as in the paper, unless the graph is large and wide.
+
+    On a large, smooth field a sweep from the identity can inflate variances along the tour until K
+    is nearly singular. A start from the edges' own regressions does not.
+    """
+    if tour.departures is None or len(problem.target) <= _LARGE:
+        return problem.identity
+    return definite_start((), local_of((), problem), problem)
 
 
 def step(
