@@ -90,7 +90,8 @@ def _as_rows(data: Any, counts: Hashable) -> tuple[pd.DataFrame | None, Hashable
             return data.rename(name).reset_index(), name
         except (TypeError, ValueError) as error:
             raise InputError(f"data cannot be read as a table of columns: {error}.") from error
-    return as_frame(data), counts
+    frame = as_frame(data)
+    return None if frame is None else slips.without_survey_header(frame), counts
 
 
 def _unstacked(frame: pd.DataFrame, named: set[Hashable] | None) -> tuple[pd.DataFrame, Hashable]:
@@ -98,7 +99,9 @@ def _unstacked(frame: pd.DataFrame, named: set[Hashable] | None) -> tuple[pd.Dat
     import pandas as pd
 
     names = axis_names(frame)
-    by_position = named is not None and set(map(str, named)).isdisjoint(map(str, names))
+    by_position = named is not None and all(
+        str(name).isdecimal() and str(name) not in map(str, names) for name in named
+    )
     if by_position or len(set(names)) < len(names):
         names = list(range(len(names)))
     names = [place if name is None else name for place, name in enumerate(names)]

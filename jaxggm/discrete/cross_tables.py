@@ -15,6 +15,9 @@ from jaxggm.report.messages import warn
 if TYPE_CHECKING:
     import pandas as pd
 
+# The columns of a pivot of cases seldom have more levels than this.
+USUAL_LEVELS = 7
+
 
 def axis_names(frame: pd.DataFrame) -> list[Hashable]:
     """The names of the index levels, then of the column levels; None where there is none."""
@@ -38,13 +41,14 @@ def is_cross_table(frame: pd.DataFrame, named: Collection[Hashable] | None) -> b
         if by_position:
             labelled = frame.index.dtype.kind not in "iu" or frame.columns.names[0] is not None
             return labelled and frame.index.is_unique
-        return not wanted.isdisjoint(map(str, names)) and (
-            titled or wanted.isdisjoint(map(str, frame.columns))
-        )
+        no_column = wanted.isdisjoint(map(str, frame.columns))
+        if wanted.isdisjoint(map(str, names)):
+            return titled and no_column and _holds_counts(frame)
+        return titled or no_column
     if not (by_position or titled) or not frame.index.is_unique or (frame < 0).any(axis=None):
         return False
     counted = _holds_counts(frame)
-    if titled and by_position and counted:
+    if titled and by_position and (counted or frame.nunique().max() > USUAL_LEVELS):
         return True
     if counted or (titled and by_position):
         cure = f"name its axes, {names}, in the margins" if titled else "pass data.to_numpy()"
@@ -94,7 +98,7 @@ def _holds_counts(frame: pd.DataFrame) -> bool:
 
 
 def _without_totals(frame: pd.DataFrame, what: str) -> pd.DataFrame:
-    left_out = {}
+    left_out: dict[str, None] = {}
     for side in range(2):
         lines = np.moveaxis(as_numbers(frame, what), side, 0)
         for place, label in enumerate(frame.axes[side].get_level_values(0)):

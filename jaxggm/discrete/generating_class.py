@@ -10,7 +10,8 @@ without comparing pairs of margins.
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -129,6 +130,23 @@ def numbered(levels: Levels, margins: Iterable[Iterable[Hashable]]) -> tuple[tup
     # A variable with one level changes no table, and would only widen the tree.
     places = {name: place for place, name in enumerate(levels) if len(levels[name]) > 1}
     return tuple(tuple(sorted({places[name] for name in m if name in places})) for m in margins)
+
+
+def within_a_margin(margins: Iterable[Iterable[Hashable]]) -> Callable[[Sequence[Hashable]], bool]:
+    """A test of whether some variables all lie in one of the margins."""
+    holding: defaultdict[Hashable, list[set[Hashable]]] = defaultdict(list)
+    for margin in margins:
+        members = set(margin)
+        for variable in members:
+            holding[variable].append(members)
+
+    def test(variables: Sequence[Hashable]) -> bool:
+        if not variables:
+            return True
+        fewest = min((holding[variable] for variable in variables), key=len)
+        return any(members.issuperset(variables) for members in fewest)
+
+    return test
 
 
 def sizes_of(levels: Levels) -> np.ndarray:

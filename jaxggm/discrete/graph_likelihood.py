@@ -38,7 +38,7 @@ MAX_SWEEPS = 1000
 PLANNING = 100_000
 
 
-class Part(NamedTuple):
+class PartFit(NamedTuple):
     """A prime part. `fit` is None for a clique, and numbers the variables from 0 otherwise."""
 
     variables: Variables
@@ -56,7 +56,7 @@ class GraphFit(NamedTuple):
     """A graph's log-likelihood, its parts by their variables and edges, and their trees' cells."""
 
     likelihood: float
-    parts: dict[tuple[Variables, bytes], Part]
+    parts: dict[tuple[Variables, bytes], PartFit]
     length: int
 
 
@@ -92,7 +92,7 @@ class Likelihoods:
         for members, complete in zip(primes.members, primes.complete, strict=True):
             variables = tuple(members.tolist())
             if complete:
-                parts[variables, b""] = Part(variables, self.saturated(variables), None)
+                parts[variables, b""] = PartFit(variables, self.saturated(variables), None)
                 continue
             graph = subgraph(near, variables)
             key = variables, graph.edges.tobytes()
@@ -129,7 +129,7 @@ class Likelihoods:
             self._targets[margin] = self.cells.tally(self.sizes, margin) / self.n
         return self._targets[margin]
 
-    def _part(self, graph: Graph, most: int, known: Iterable[Part]) -> Part | None:
+    def _part(self, graph: Graph, most: int, known: Iterable[PartFit]) -> PartFit | None:
         variables = np.array(graph.nodes)
         margins = GeneratingClass(self.sizes[variables], cliques_of(graph))
         self.work += PLANNING * graph.p // 2
@@ -138,7 +138,7 @@ class Likelihoods:
         except InputError:
             # Triangulation is a matter of luck, and the last tree may hold this graph too.
             nodes = [np.flatnonzero(np.isin(variables, n)) for part in known for n in part.nodes()]
-            cover = GeneratingClass(margins.sizes, list(map(tuple, nodes))).variables
+            cover = GeneratingClass(margins.sizes, [tuple(node) for node in nodes]).variables
             try:
                 layout = lay_out(
                     margins.sizes, Ragged.concatenate([margins.variables, cover]), most
@@ -148,7 +148,7 @@ class Likelihoods:
         targets = [self.target(tuple(variables[margin].tolist())) for margin in margins.variables]
         fit = self._scale(margins, layout, targets, MAX_SWEEPS)
         logs = fit.log_probabilities(self.cells.codes[variables])
-        return Part(tuple(variables.tolist()), float(self.cells.counts @ logs), fit)
+        return PartFit(tuple(variables.tolist()), float(self.cells.counts @ logs), fit)
 
     def _scale(
         self, margins: GeneratingClass, layout: Layout, targets: list[np.ndarray], sweeps: int

@@ -83,6 +83,15 @@ def warn_of_counts(frame: pd.DataFrame, names: list[Hashable]) -> None:
             warn(f"Each row is counted once. If {name!r} holds counts, pass counts={name!r}.")
 
 
+def without_survey_header(frame: pd.DataFrame) -> pd.DataFrame:
+    """A survey's export has its questions and import codes under the names; they are no cases."""
+    for row, cells in enumerate(frame.iloc[:2].to_numpy().tolist()):
+        if any(isinstance(cell, str) and cell.startswith('{"ImportId"') for cell in cells):
+            warn("The rows of question texts and import codes that open the data are left out.")
+            return frame.iloc[row + 1 :]
+    return frame
+
+
 def _folded(label: str) -> str:
     text = " ".join(unicodedata.normalize("NFKC", label).split())
     text = text.rstrip(" .,;:") or text

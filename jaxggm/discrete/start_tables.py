@@ -106,7 +106,7 @@ def refuse_unreachable(
         return
     for k, margin in enumerate(margins.variables):
         inside = np.isin(margin, start.variables)
-        others = tuple(np.flatnonzero(~np.isin(start.variables, margin)))
+        others = tuple(np.flatnonzero(~np.isin(start.variables, margin)).tolist())
         possible = start.shares.any(others).reshape(np.where(inside, margins.sizes[margin], 1))
         for cell in np.flatnonzero((margins.target(targets, k) > 0) & ~possible)[:1]:
             place = margins.offsets[k] + cell

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxggm.discrete.cases import Cells
 from jaxggm.discrete.distribution import Distribution, cell_numbers
-from jaxggm.discrete.generating_class import GeneratingClass, full_size
+from jaxggm.discrete.generating_class import GeneratingClass, full_size, within_a_margin
 from jaxggm.discrete.layout import Layout
 from jaxggm.graph.elimination import components
 from jaxggm.graph.ragged import Ragged
@@ -88,8 +88,8 @@ def used_levels(distribution: Distribution) -> list[np.ndarray]:
     """For each variable, a mask of the levels that have a positive probability."""
     layout, masks = distribution.layout, []
     for variable, node in enumerate(layout.home.tolist()):
-        others = tuple(np.flatnonzero(layout.axes[node] != variable))
-        masks.append(layout.table(distribution.tables, node).any(others))
+        others = tuple(np.flatnonzero(layout.axes[node] != variable).tolist())
+        masks.append(layout.table(distribution.tables, node).sum(others) > 0)
     return masks
 
 
@@ -131,16 +131,12 @@ def limiting_support(
 
 def _parts(layout: Layout, margins: Ragged) -> list[Part]:
     given = [tuple(margin.tolist()) for margin in margins]
-    holding: defaultdict[int, list[set[int]]] = defaultdict(list)
-    for margin in map(set, given):
-        for variable in margin:
-            holding[variable].append(margin)
+    is_cut = within_a_margin(given)
     parts: list[Part] = []
     owner: list[Part] = []
     for node, above in enumerate(layout.parent.tolist()):
         shared = tuple(layout.separators[node].tolist())
-        near = min((holding[v] for v in shared), key=len, default=[set()])
-        if any(margin.issuperset(shared) for margin in near):
+        if is_cut(shared):
             parts.append(Part([], list(shared), [shared]))
             owner.append(parts[-1])
             if above >= 0:
@@ -183,8 +179,6 @@ def _design(codes: np.ndarray, sizes: np.ndarray, margins: list[list[int]]) -> A
 
 
 def _rank(codes: np.ndarray, sizes: np.ndarray, part: Part) -> int | None:
-    from scipy.linalg.lapack import dpstrf
-
     margins = _maximal(part)
     if codes.shape[1] * len(margins) ** 2 > MOST_PRODUCTS:
         return None
@@ -194,9 +188,17 @@ def _rank(codes: np.ndarray, sizes: np.ndarray, part: Part) -> int | None:
         return design.shape[1] - components(design.shape[1], *design.indices.reshape(-1, 2).T)[0]
     if min(design.shape) > MOST_COLUMNS:
         return None
-    gram = (design.T @ design if design.shape[0] > design.shape[1] else design @ design.T).toarray()
-    scale = np.sqrt(gram.diagonal())
-    return int(dpstrf(gram / scale / scale[:, None], tol=1e-9)[2])
+    return len(_basis(design if design.shape[0] > design.shape[1] else design.T))
+
+
+def _basis(matrix: Any) -> np.ndarray:
+    """Columns that span the others, by a pivoted Cholesky factorization of their Gram matrix."""
+    from scipy.linalg.lapack import dpstrf
+
+    gram = (matrix.T @ matrix).toarray()
+    scale = np.sqrt(np.maximum(gram.diagonal(), 1))
+    _, pivots, rank, _ = dpstrf(gram / scale / scale[:, None], tol=1e-9)
+    return np.sort(pivots[:rank] - 1)
 
 
 def _lasting_cells(
@@ -204,8 +206,8 @@ def _lasting_cells(
 ) -> np.ndarray | None:
     """Mark the cells that some table with the observed margins fills.
 
-    The others are those where a function in the design's span can be positive, while it is zero
-    on the occupied cells and nowhere negative. One linear program finds them all.
+    They are the cells that can rise in a change to the counts which keeps every margin and lowers
+    no empty cell. Such changes add up, so one linear program finds them all.
     """
     own = sizes[part.variables]
     occupied = cells.tally(sizes, part.variables)[cell_numbers(codes, own, range(len(own)))] > 0
@@ -216,20 +218,25 @@ def _lasting_cells(
     if len(occupied) > MOST_PROGRAM_CELLS:
         return None
     from scipy.optimize import linprog
-    from scipy.sparse import csr_array, eye_array, hstack
+    from scipy.sparse import hstack
 
     design = _design(codes, own, _maximal(part))
-    filled, empty = design[np.flatnonzero(occupied)], design[np.flatnonzero(~occupied)]
-    count, width = empty.shape
-    found = linprog(
-        np.repeat([0, -1], [width, count]),
-        hstack([-empty, eye_array(count)]),
-        np.zeros(count),
-        hstack([filled, csr_array((filled.shape[0], count))]),
-        np.zeros(filled.shape[0]),
-        [(None, None)] * width + [(0, 1)] * count,
-    )
-    if not found.success:
-        return None
-    kept[~occupied] = found.x[width:] < 0.5
-    return kept
+    if design.shape[1] <= MOST_COLUMNS:
+        design = design[:, _basis(design)]
+    filled, empty = design[np.flatnonzero(occupied)].T, design[np.flatnonzero(~occupied)].T
+    if filled.shape[1] <= MOST_COLUMNS:
+        filled = filled[:, _basis(filled)]
+    # The rise in an empty cell is split in two, and the first unit of it is what counts.
+    free, count = filled.shape[1], empty.shape[1]
+    for method in ("highs-ipm", "highs-ds"):
+        found = linprog(
+            np.repeat([0, 0, -1], [free, count, count]),
+            A_eq=hstack([filled, empty, empty]),
+            b_eq=np.zeros(design.shape[1]),
+            bounds=[(None, None)] * free + [(0, None)] * count + [(0, 1)] * count,
+            method=method,
+        )
+        if found.success:
+            kept[~occupied] = found.x[free + count :] > 0.5
+            return kept
+    return None

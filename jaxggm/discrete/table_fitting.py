@@ -95,7 +95,7 @@ def fit_margins(
     ----------
     targets
         `{("a", "b"): array, ...}`: counts or probabilities, with an axis for each name in the key.
-        A dict, a pandas Series or a cross-table is matched to the others by its labels.
+        A dict, a Series, a cross-table or a frame with a row per cell is matched by its labels.
     tol, max_iter
         As in `fit_table`.
     start

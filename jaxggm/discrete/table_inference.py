@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxggm.discrete.distribution import Distribution
-from jaxggm.discrete.generating_class import full_size
+from jaxggm.discrete.generating_class import full_size, within_a_margin
 from jaxggm.discrete.names import margin_text, number_text
 from jaxggm.discrete.start_tables import on_tree
 from jaxggm.discrete.support import DOUBT, design_rank, limiting_support, support_size, used_levels
@@ -167,17 +166,9 @@ def _added_rank(small: Estimate, large: Estimate, view: _View) -> int | None:
 def _margin_outside(first: Estimate, second: Estimate) -> str | None:
     """A margin of the first model that lies in none of the second's."""
     names, others = list(first.levels), list(second.levels)
-    holding = defaultdict(list)
-    for margin in second.margins:
-        members = {others[v] for v in margin}
-        for name in members:
-            holding[name].append(members)
-    for margin in first.margins:
-        own = [names[v] for v in margin]
-        near = min((holding[name] for name in own), key=len, default=[set()])
-        if not any(members.issuperset(own) for members in near):
-            return margin_text(own)
-    return None
+    is_held = within_a_margin([others[v] for v in margin] for margin in second.margins)
+    own = ([names[v] for v in margin] for margin in first.margins)
+    return next((margin_text(margin) for margin in own if not is_held(margin)), None)
 
 
 def _check_same_table(first: Estimate, second: Estimate) -> None:

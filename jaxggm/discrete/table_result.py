@@ -16,9 +16,9 @@ from jaxggm.discrete.table_estimate import Estimate, from_state, to_state
 from jaxggm.discrete.table_page import table_page
 from jaxggm.errors import InputError
 from jaxggm.memory import require
-from jaxggm.report import summary
 from jaxggm.report.comparison import Comparison
 from jaxggm.report.messages import warn
+from jaxggm.report.summary import Page, as_html, as_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -167,10 +167,10 @@ class TableFit:
 
     def summary(self) -> str:
         """Return a plain-text report of the model, its fit and its convergence."""
-        return summary.as_text(self._page(), width=88)
+        return as_text(self._page(), width=88)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._page())
+        return as_html(self._page())
 
     def __repr__(self) -> str:
         deviance = "None" if self.deviance is None else f"{self.deviance:.6g}"
@@ -202,7 +202,7 @@ class TableFit:
             return None
         return price * self._parameters - 2 * self.log_likelihood
 
-    def _page(self) -> summary.Page:
+    def _page(self) -> Page:
         return table_page(self._estimate, self.adjusted_df, self.aic, self.bic)
 
 

@@ -13,7 +13,7 @@ from jaxggm.discrete.generating_class import GeneratingClass
 from jaxggm.discrete.names import Levels, Margin, as_margin, cell_text, margin_text
 from jaxggm.discrete.slips import warn_of_totals
 from jaxggm.errors import InputError
-from jaxggm.inputs.categorical import factorize, level_numbers
+from jaxggm.inputs.categorical import as_frame, factorize, level_numbers
 
 # Sums of the same counts in two orders differ by less than this share of the total.
 ROUNDING = 1e-12
@@ -41,7 +41,7 @@ def read_targets(targets: Any, beside_array: bool = False) -> Targets:
     if not isinstance(targets, Mapping) or not targets:
         raise InputError("targets must map each margin to its counts: {('a', 'b'): array, ...}.")
     margins = list(map(_margin_of_key, targets))
-    tables = list(map(_as_series, targets.values()))
+    tables = list(map(_as_series, margins, targets.values()))
     labels, gaps = _align_labelled(margins, tables, beside_array)
 
     # For each variable: its position, its number of levels, and the margin that first gave them.
@@ -110,13 +110,19 @@ def _summed_to(
     return np.asarray(margins.target(values, margin).sum(tuple(others)))
 
 
-def _as_series(target: Any) -> Any:
-    """A mapping from labels to counts is a labelled target too."""
-    if not isinstance(target, Mapping):
-        return target
-    import pandas as pd
+def _as_series(margin: Margin, target: Any) -> Any:
+    """A mapping from labels to counts is a labelled target too, and so is a frame of cells."""
+    if isinstance(target, Mapping):
+        import pandas as pd
 
-    return pd.Series(dict(target))
+        return pd.Series(dict(target))
+    frame = as_frame(target) if hasattr(target, "columns") else None
+    if frame is None or frame.shape[1] != len(margin) + 1 or not set(margin) < set(frame.columns):
+        return target
+    # With integers for names, these could be the columns of a cross-table.
+    if not margin or not all(isinstance(name, str) for name in frame.columns):
+        return target
+    return frame.set_index(list(margin)).iloc[:, 0]
 
 
 def _margin_of_key(key: Any) -> Margin:

@@ -89,3 +89,19 @@ def test_levels_that_look_alike(other):
 def test_levels_that_truly_differ_get_no_warning():
     labels = ["A+", "A-", "<5", ">5", "1.5", "15", "-1", "1", "AA", "Aa", "aa", ".", ","]
     assert len(fit_table({"a": labels}, "a").levels["a"]) == len(labels)
+
+
+def test_the_header_rows_of_a_survey_export_are_no_cases():
+    header = pd.DataFrame({name: ["Do you?", f'{{"ImportId":"{name}"}}'] for name in CASES})
+    with pytest.warns(UserWarning, match="import codes"):
+        assert_is_the_table(fit_table(pd.concat([header, CASES]), "a + b"))
+
+
+def test_a_long_crosstab_is_a_table_and_a_pivot_of_cases_is_not():
+    rng = np.random.default_rng(0)
+    cross = pd.crosstab(rng.integers(100, size=2000), rng.integers(2, size=2000))
+    assert fit_table(cross, AXES).n == 2000
+    with pytest.raises(InputError, match="nearest is 'row_0'"):
+        fit_table(cross, "row0 + col0")
+    with pytest.warns(UserWarning, match="name its axes"):
+        assert fit_table(cross % 2, AXES).n == 100

@@ -45,6 +45,7 @@ def test_labels_and_forms():
     assert weights["z"] == pytest.approx(8 * weights["s"])
     as_text = TARGETS | {"age": TARGETS["age"].rename(index=str)}
     for data, targets, design in [
+        (SAMPLE, TARGETS | {"sex": pd.DataFrame({"Freq": [480, 520], "sex": ["m", "f"]})}, "w"),
         (SAMPLE, as_text, SAMPLE["w"].iloc[::-1]),
         (SAMPLE.astype({"sex": pd.CategoricalDtype(["x", "m", "f"])}), TARGETS, range(1, 9)),
         (pl.DataFrame(SAMPLE.to_dict("list")), TARGETS, "w"),

@@ -83,6 +83,20 @@ def test_cells_that_the_fit_drives_to_zero_do_not_count():
     assert (fit.df, fit.adjusted_df) == (1, 0)
 
 
+def test_a_sparse_table_of_real_answers(real_data):
+    cases = real_data("bfi").iloc[:, :25].dropna().iloc[:, :5]
+    fit = fit_table(cases, combinations(cases, 3), tol=1e-4)
+    # More sweeps shrink the cells that run off, as one over their number, and leave the others.
+    with pytest.warns(ConvergenceWarning):
+        early, late = (
+            fit_table(cases, fit.margins, max_iter=k).marginal(list(cases)) for k in (500, 2000)
+        )
+    lasting = late > 0.8 * early
+    assert lasting.sum() < np.count_nonzero(late)
+    x = design(late.shape, combinations(range(5), 3))[lasting.ravel()]
+    assert fit.adjusted_df == lasting.sum() - np.linalg.matrix_rank(x.T @ x, hermitian=True)
+
+
 def test_empty_strata_change_the_test():
     table = np.zeros((2, 2, 10))
     table[:, :, 0], table[0, 0, 1:] = [[30, 10], [18, 22]], 5
