@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 ROWS, MARGINS, LEVELS, TOL = 1_000_000, 8, 6, 1e-6
 VARIABLES, CASES = 50, 10_000
 SEARCHES = {
-    "ring": "a ring with 10 chords",
     "grid": "a 5 x 10 grid",
     "factors": "5 hidden factors",
     "stocks": "rises of 50 stocks",
@@ -55,12 +54,8 @@ def binary_cases(name: str, seed: int = 0) -> pd.DataFrame:
     if name == "factors":
         hidden = rng.standard_normal((CASES, 5)).repeat(VARIABLES // 5, axis=1)
         return pd.DataFrame(0.6 * hidden + 0.8 * rng.standard_normal(hidden.shape) > 0)
-    if name == "grid":
-        edges = [(v, v + k) for v in range(VARIABLES) for k in (1, 10) if v + k < VARIABLES]
-        edges = [(u, v) for u, v in edges if v % 10 or v - u > 1]
-    else:
-        edges = [(v, (v + 1) % VARIABLES) for v in range(VARIABLES)]
-        edges += [tuple(rng.choice(VARIABLES, 2, replace=False)) for _ in range(10)]
+    edges = [(v, v + k) for v in range(VARIABLES) for k in (1, 10) if v + k < VARIABLES]
+    edges = [(u, v) for u, v in edges if v % 10 or v - u > 1]
     couplings = np.zeros((VARIABLES, VARIABLES))
     couplings[tuple(np.transpose(edges))] = rng.uniform(0.25, 0.5, len(edges))
     couplings += couplings.T

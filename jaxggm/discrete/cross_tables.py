@@ -34,7 +34,7 @@ def is_cross_table(frame: pd.DataFrame, named: Collection[Hashable] | None) -> b
     names = axis_names(frame)
     titled = None not in names
     if named is None:
-        return titled and frame.index.is_unique and _holds_counts(frame)
+        return titled and frame.index.is_unique and _holds_counts(frame, USUAL_LEVELS)
     wanted = set(map(str, named))
     by_position = wanted <= set(map(str, range(len(names))))
     if not wanted <= set(map(str, frame.columns)):
@@ -43,14 +43,13 @@ def is_cross_table(frame: pd.DataFrame, named: Collection[Hashable] | None) -> b
             return labelled and frame.index.is_unique
         no_column = wanted.isdisjoint(map(str, frame.columns))
         if wanted.isdisjoint(map(str, names)):
-            return titled and no_column and _holds_counts(frame)
+            return titled and no_column and _holds_counts(frame, USUAL_LEVELS)
         return titled or no_column
     if not (by_position or titled) or not frame.index.is_unique or (frame < 0).any(axis=None):
         return False
-    counted = _holds_counts(frame)
-    if titled and by_position and (counted or frame.nunique().max() > USUAL_LEVELS):
+    if titled and by_position and _holds_counts(frame, USUAL_LEVELS):
         return True
-    if counted or (titled and by_position):
+    if (titled and by_position) or _holds_counts(frame, len(frame)):
         cure = f"name its axes, {names}, in the margins" if titled else "pass data.to_numpy()"
         warn(
             f"Each of the {len(frame):,} rows is read as one case. If the frame is a cross-table "
@@ -92,9 +91,10 @@ def listed_cells(table: Any, what: str) -> tuple[list[pd.Index], np.ndarray]:
     return axes, values
 
 
-def _holds_counts(frame: pd.DataFrame) -> bool:
+def _holds_counts(frame: pd.DataFrame, most_levels: int) -> bool:
     """Cases repeat a few levels down each column, and counts seldom repeat."""
-    return 2 * frame.nunique().max() >= len(frame)
+    distinct = int(frame.nunique().max())
+    return distinct > most_levels or 2 * distinct >= len(frame)
 
 
 def _without_totals(frame: pd.DataFrame, what: str) -> pd.DataFrame:
