@@ -12,6 +12,7 @@ import numpy as np
 import jaxggm
 from jaxggm.cli.commands import refuse_flags
 from jaxggm.cli.output import Report, aligned, attributes, unused_name
+from jaxggm.cli.wording import as_flags
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.loading import Problem, read_covariance, read_observations
 from jaxggm.inputs.files.sheet import Dialect
@@ -105,7 +106,7 @@ def impute(args: Namespace, dialect: Dialect) -> Report:
         return pd.concat([whole, spread.set_axis(names, axis=1)], axis=1)
 
     def text() -> str:
-        return model.summary() + (f"\n\nFilled {gaps:,} missing values" if model.converged else "")
+        return _summary(model) + (f"\n\nFilled {gaps:,} missing values" if model.converged else "")
 
     def json() -> dict[str, Any]:
         return _fit_report(model).json() | {"imputed": gaps}
@@ -146,13 +147,19 @@ def _selected(args: Namespace, dialect: Dialect) -> tuple[Problem, jaxggm.Fit]:
     return problem, jaxggm.select(problem.data, start, direction=args.direction, **options)
 
 
+def _summary(model: jaxggm.Fit) -> str:
+    """The notes advise flags. The tables, which are indented, hold the user's names."""
+    lines = model.summary().split("\n")
+    return "\n".join(line if line.startswith(" ") else as_flags(line) for line in lines)
+
+
 def _fit_report(model: jaxggm.Fit, standard_errors: bool = False) -> Report:
     edges = cache(lambda: model.edge_table(standard_errors))
 
     def text() -> str:
         if not standard_errors:
-            return model.summary()
-        return f"{model.summary()}\n\nStandard errors of the precision\n{aligned(edges())}"
+            return _summary(model)
+        return f"{_summary(model)}\n\nStandard errors of the precision\n{aligned(edges())}"
 
     def json() -> dict[str, Any]:
         return attributes(model, _FIGURES) | {"edges": edges()}

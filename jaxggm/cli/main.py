@@ -3,7 +3,6 @@
 import atexit
 import gc
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,6 +11,7 @@ from contextlib import contextmanager, suppress
 from jaxggm.cli.arguments import parse
 from jaxggm.cli.cache import absorb_complaint
 from jaxggm.cli.interrupt import ctrl_c
+from jaxggm.cli.wording import as_flags
 from jaxggm.errors import InputError, NoMLEError
 
 NO_ESTIMATE = 1
@@ -21,23 +21,6 @@ INTERRUPTED = 130
 PIPE_CLOSED = 141
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
-
-_KEYWORD = re.compile(
-    r"""(?<![\w'])(ridge|tol|max_iter|method|missing|kind|resamples|triangulation|penalty|criterion|gamma|direction)="""
-    r"""["']?([\w+-]+(?:\.[\w+-]+)?)["']?"""
-)
-_REPLACING = re.compile(r"use data\.replace\(\[(.*?)\], numpy\.nan\)")
-_CALLS = {
-    "--max_iter": "--max-iter",
-    " max_iter": " --max-iter",
-    "fit_covariance(covariance, n, graph)": "jaxggm fit --covariance N",
-    "Name them (use a DataFrame, or `nodes`)": "Add a header",
-    "leave it out of data": "leave it out with --exclude",
-    "lasso(data, refit=True)": "jaxggm lasso --refit",
-    "lasso(..., refit=True)": "jaxggm lasso --refit",
-    "with within": "with --within",
-    "reselect=True": "--reselect",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -115,11 +98,7 @@ def _run(argv: Sequence[str] | None) -> int:
 
 def _say(kind: str, message: object) -> None:
     """Print one line, in which the library's arguments are spelled as flags."""
-    text = " ".join(str(message).split())
-    text = _KEYWORD.sub(lambda match: f"--{match[1]} {match[2]}", text)
-    text = _REPLACING.sub(lambda match: f"say --na {match[1].replace(' ', '')}", text)
-    for python, shell in _CALLS.items():
-        text = text.replace(python, shell)
+    text = as_flags(" ".join(str(message).split()))
     with suppress(OSError):
         print(f"jaxggm: {kind}: {text}", file=sys.stderr)
 

@@ -110,7 +110,7 @@ def warn_of_sums(x: np.ndarray) -> None:
     if not (abs(last) > np.fmax.reduce(abs(top))).any():
         return
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = np.nansum(x[:-1, :8], axis=0, dtype=np.float64)
+        sums = np.asarray(np.nansum(x[:-1, :8], axis=0, dtype=np.float64))
         equal = (abs(last - sums) <= 1e-6 * abs(sums)) & (np.count_nonzero(top, axis=0) > 3)
     if equal.all():
         warn("the last row is the sum of the others, but is taken as an observation; delete it")

@@ -112,6 +112,7 @@ def test_missing_cells_are_treated_as_the_flag_says(cli, gap):
     save(text(cli.data, na_rep=gap))
     cli.fits_the_ring(FIT, "dropped 2 of 60 rows", data=cli.data.dropna())
     assert cli.json(f"{FIT} --missing pairwise", "--missing ml")["n"] == 60
+    assert "--missing ml" in cli(f"{FIT} --missing pairwise").out
     cli.refuses(f"{FIT} --missing raise", "file, line 5, column 'a'", "missing")
     cli.refuses("fit file b:c --weights a", "file, line 5, column 'a'", "missing")
 
