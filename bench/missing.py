@@ -20,17 +20,21 @@ from bench.pages import Row, markdown
 from bench.trials import TOL, best, peak_bytes
 
 FIELD, FIELD_SHARE = "field-100-1.5", 0.1
+SURVEY = {"none": "the deviance", "standard": "the deviance and standard errors"}
 
 
-def survey(path: str) -> dict:
-    """The columns of a file as a path, with the deviance, once compiled."""
+def survey(path: str, errors: str) -> dict:
+    """The columns of a file as a path, with the deviance and perhaps standard errors, warm."""
     import jaxggm
 
     x = np.genfromtxt(path, delimiter=",", skip_header=1)
     edges = np.c_[np.arange(x.shape[1] - 1), np.arange(1, x.shape[1])]
 
     def deviance() -> float | None:
-        return jaxggm.fit(x, edges, missing="ml", tol=TOL).deviance
+        fit = jaxggm.fit(x, edges, missing="ml", tol=TOL)
+        if errors != "none":
+            fit.edge_table(standard_errors=True)
+        return fit.deviance
 
     return {"deviance": deviance(), "warm": best(deviance)}
 
@@ -76,11 +80,12 @@ def _trial(python: str, *trial: str) -> dict:
     return result | {"elapsed": result.get("finished", time.time()) - started}
 
 
-def _lavaan(path: Path) -> dict | None:
+def _lavaan(path: Path, errors: str) -> dict | None:
     loads = ["Rscript", "-e", "library(lavaan)"]
     if not shutil.which("Rscript") or subprocess.run(loads, capture_output=True).returncode:
         return None
-    return json.loads(subprocess.check_output(["Rscript", Path(__file__).with_suffix(".R"), path]))
+    script = Path(__file__).with_suffix(".R")
+    return json.loads(subprocess.check_output(["Rscript", script, path, errors]))
 
 
 def section(bench: Any) -> list[Row]:
@@ -89,13 +94,15 @@ def section(bench: Any) -> list[Row]:
     from bench.sections import GIB, figures
 
     rows: list[Row] = []
-    if path := next(workloads.DATA.glob("bfi.csv*"), None):
-        ours, peer = [_trial(each, "survey", str(path)) for each in bench.pythons], _lavaan(path)
+    path = next(workloads.DATA.glob("bfi.csv*"), None)
+    for errors, what in SURVEY.items() if path else ():
+        ours = [_trial(each, "survey", str(path), errors) for each in bench.pythons]
+        peer = _lavaan(path, errors)
         if peer and any(abs(each["deviance"] - peer["deviance"]) > 1e-3 for each in ours):
             raise RuntimeError(f"the deviances differ: {ours} against {peer}")
         rows.append(
             {
-                "Problem": "bfi as a path: 2800 rows, 508 gaps, with the deviance, warm",
+                "Problem": f"bfi as a path: 2800 rows, 508 gaps, with {what}, warm",
                 "Seconds": figures(each["warm"] for each in ours),
                 "Memory (GiB)": None,
                 "lavaan (s)": peer and float(peer["seconds"]),

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxggm.arrays.conditioning import condition
 from jaxggm.arrays.factored import Factored
+from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.workers import placed
 from jaxggm.gaussian.missing.holes import is_dense
@@ -18,6 +19,8 @@ from jaxggm.kernels.compiling import quickly_compiled
 
 # Up to here a dense inverse takes milliseconds, and the level pass would take seconds to compile.
 MAX_DENSE_VARIABLES = 300
+# Up to here a call costs more than its arithmetic, and LAPACK's threads more than they save.
+FEW_VARIABLES = 48
 
 
 class Algebra:
@@ -39,9 +42,18 @@ class Algebra:
         matrix[i, j] = matrix[j, i] = k
         return matrix
 
+    def products(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of `z_i z_j` over the rows, on the pattern."""
+        if not weights.any():
+            return np.zeros(len(self._entries[0]))
+        if self.graph.p <= FEW_VARIABLES or is_dense(self.graph):
+            return (z.T @ (weights[:, None] * z))[self._entries]
+        (mean, s), (i, j) = host_moments(self.graph.edges, z, weights), self._entries
+        return weights.sum() * (s + mean[i] * mean[j])
+
     def marginals(self, k: np.ndarray) -> tuple[float, np.ndarray]:
         """`log det K` and `inverse(K)` on the pattern; NaN unless `K` is positive definite."""
-        from scipy.linalg.lapack import dpotrf, dpotri
+        from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
 
         if not self._dense:
             with placed():
@@ -50,7 +62,11 @@ class Algebra:
         factor, failed = dpotrf(self.matrix(k))
         if failed:
             return np.nan, np.full(len(k), np.nan)
-        return 2 * float(np.log(np.diagonal(factor)).sum()), dpotri(factor)[0][self._entries]
+        log_det = 2 * float(np.log(np.diagonal(factor)).sum())
+        if self.graph.p > FEW_VARIABLES:
+            return log_det, dpotri(factor)[0][self._entries]
+        root = dtrtri(factor)[0]
+        return log_det, (root @ root.T)[self._entries]
 
     def conditioned(self, k: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """For one centred row with NaN: its mean, its covariance, and its log density."""

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxggm import memory
-from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.plan import Plan
 from jaxggm.gaussian.missing.algebra import Algebra
 from jaxggm.gaussian.missing.holes import find_holes
@@ -131,14 +130,14 @@ class Sample:
         self.entries = entries(rows.graph)
         shares = np.ones(len(rows.has_holes)) if weights is None else weights
         shares = shares / shares.sum()
-        self.shares, self._others = shares[rows.has_holes], shares[~rows.has_holes]
-        if self._others.any():
-            self._complete = host_moments(self.graph.edges, rows.complete, self._others)
+        self.shares, others = shares[rows.has_holes], shares[~rows.has_holes]
+        products = rows.algebra.products(rows.complete, others)
+        self._complete = others.sum(), others @ rows.complete, products
 
     @cached_property
     def observed_shares(self) -> np.ndarray:
         """For each variable, the share of the weight in the rows that have it."""
-        return self._others.sum() + self.shares @ ~self.rows.absent
+        return self._complete[0] + self.shares @ ~self.rows.absent
 
     @property
     def log_scale(self) -> float:
@@ -154,12 +153,7 @@ class Sample:
 
     def sums(self, z: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean, and the products about `mean`, if `z` are the centred incomplete rows."""
-        parts, (i, j) = [], self.entries
-        if self.shares.any():
-            parts.append((self.shares.sum(), *host_moments(self.graph.edges, z, self.shares)))
-        if self._others.any():
-            parts.append((self._others.sum(), self._complete[0] - mean, self._complete[1]))
-        return (
-            np.sum([share * shift for share, shift, _ in parts], axis=0),
-            np.sum([share * (s + shift[i] * shift[j]) for share, shift, s in parts], axis=0),
-        )
+        (i, j), (share, total, products) = self.entries, self._complete
+        products = products - total[i] * mean[j] - mean[i] * (total - share * mean)[j]
+        shift = total - share * mean + self.shares @ z
+        return shift, products + self.rows.algebra.products(z, self.shares)

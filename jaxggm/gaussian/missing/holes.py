@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxggm.graph.elimination import components
 from jaxggm.graph.model import Graph
-from jaxggm.graph.ragged import Ragged, run_starts
+from jaxggm.graph.ragged import Ragged
 from jaxggm.inputs.observations import CHUNK_CELLS
 
 # A level pass takes about as long as inverting blocks with this many entries.
@@ -111,7 +111,7 @@ def _by_size(
         order, step = np.lexsort(columns.T), max(1, CHUNK_CELLS // size**2)
         for start in range(0, len(order), step):
             some = order[start : start + step]
-            first = np.any([run_starts(column) for column in columns[some].T], axis=0)
+            first = np.append(True, (columns[some[1:]] != columns[some[:-1]]).any(axis=1))
             sets = columns[some[first]]
             places = graph.positions(sets[:, :, None], sets[:, None, :]).astype(np.int32)
             places[places < 0] = graph.p + graph.m
