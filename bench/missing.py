@@ -11,6 +11,8 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,11 @@ from bench.pages import Row, markdown
 from bench.trials import TOL, best, peak_bytes
 
 FIELD, FIELD_SHARE = "field-100-1.5", 0.1
+CASES = {
+    '`"ml"`, random gaps': ("ml", False),
+    '`"ml"`, selective gaps': ("ml", True),
+    '`"pairwise"`, random gaps': ("pairwise", False),
+}
 SURVEY = {"none": "the deviance", "standard": "the deviance and standard errors"}
 
 
@@ -134,14 +141,14 @@ def _with_holes(x: np.ndarray, selective: bool, rng: np.random.Generator) -> np.
     return np.where(rng.random(x.shape) < chance, np.nan, x)
 
 
-def _rates(missing: str, selective: bool, runs: int, n: int = 600) -> dict[str, float]:
-    """For a true ring of eight: rejections at the 5% level, and the coverage of 95% intervals."""
+def outcomes(missing: str, selective: bool, n: int = 600) -> Iterator[dict[str, float]]:
+    """For each new sample of a ring: rejections at the 5% level, and 95% intervals that cover."""
     import jaxggm
     from bench.calibration import CHORDS
     from bench.coverage import RING, TRUTH, ring_rows
 
-    rng, found = np.random.default_rng(0), []
-    for _ in range(runs):
+    rng = np.random.default_rng(0)
+    while True:
         x = _with_holes(ring_rows(n, None, rng), selective, rng)
         true, larger = (
             jaxggm.fit(x, graph, missing=missing, tol=TOL) for graph in (RING, RING + CHORDS)
@@ -154,25 +161,25 @@ def _rates(missing: str, selective: bool, runs: int, n: int = 600) -> dict[str, 
             "`z` of an absent edge": larger.edge_table(True, edges=chord).p_value[0],
         }
         covered = np.mean((table.lower <= TRUTH) & (table.upper >= TRUTH))
-        found.append({k: v < 0.05 for k, v in p_values.items()} | {"Coverage": covered})
-    return {name: float(np.mean([run[name] for run in found])) for name in found[0]}
+        yield {name: float(p < 0.05) for name, p in p_values.items()} | {"Coverage": covered}
 
 
-def calibration(runs: str = "1000") -> str:
+def rates(columns: dict[str, list[dict[str, float]]]) -> str:
+    """The table of the mean outcomes."""
+    return markdown(
+        [
+            {"Figure": name}
+            | {key: f"{np.mean([run[name] for run in runs]):.1%}" for key, runs in columns.items()}
+            for name in next(iter(columns.values()))[0]
+        ]
+    )
+
+
+def calibration(runs: str = "500") -> str:
     """How often a true hypothesis is rejected, and how often an interval covers."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", '.*missing="ml"')
-        columns = {
-            '`"ml"`, random gaps': _rates("ml", False, int(runs)),
-            '`"ml"`, selective gaps': _rates("ml", True, int(runs)),
-            '`"pairwise"`, random gaps': _rates("pairwise", False, int(runs)),
-        }
-    return markdown(
-        [
-            {"Figure": name} | {title: f"{rates[name]:.1%}" for title, rates in columns.items()}
-            for name in next(iter(columns.values()))
-        ]
-    )
+        return rates({key: list(islice(outcomes(*how), int(runs))) for key, how in CASES.items()})
 
 
 if __name__ == "__main__":

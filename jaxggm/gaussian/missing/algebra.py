@@ -1,5 +1,7 @@
 """What the E step asks of a precision: by dense algebra if it is small, else by the level pass."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +12,7 @@ from jaxggm.arrays.conditioning import condition
 from jaxggm.arrays.factored import Factored
 from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.plan import Plan
-from jaxggm.arrays.workers import placed
+from jaxggm.arrays.workers import one_blas_thread, placed
 from jaxggm.gaussian.missing.holes import is_dense
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
@@ -19,8 +21,18 @@ from jaxggm.kernels.compiling import quickly_compiled
 
 # Up to here a dense inverse takes milliseconds, and the level pass would take seconds to compile.
 MAX_DENSE_VARIABLES = 300
-# Up to here a call costs more than its arithmetic, and LAPACK's threads more than they save.
+# Up to here all the products of a row cost less than picking out those on the pattern.
 FEW_VARIABLES = 48
+
+
+@contextmanager
+def small_steps() -> Iterator[None]:
+    """Hold BLAS to one thread. Between the steps of EM, its others spin on needed cores."""
+    # SciPy brings a BLAS of its own, which must be loaded to be held.
+    import scipy.linalg  # noqa: F401
+
+    with one_blas_thread():
+        yield
 
 
 class Algebra:
@@ -53,7 +65,7 @@ class Algebra:
 
     def marginals(self, k: np.ndarray) -> tuple[float, np.ndarray]:
         """`log det K` and `inverse(K)` on the pattern; NaN unless `K` is positive definite."""
-        from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
+        from scipy.linalg.lapack import dpotrf, dpotri
 
         if not self._dense:
             with placed():
@@ -63,10 +75,7 @@ class Algebra:
         if failed:
             return np.nan, np.full(len(k), np.nan)
         log_det = 2 * float(np.log(np.diagonal(factor)).sum())
-        if self.graph.p > FEW_VARIABLES:
-            return log_det, dpotri(factor)[0][self._entries]
-        root = dtrtri(factor)[0]
-        return log_det, (root @ root.T)[self._entries]
+        return log_det, dpotri(factor)[0][self._entries]
 
     def conditioned(self, k: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """For one centred row with NaN: its mean, its covariance, and its log density."""

@@ -15,6 +15,7 @@ from jaxggm.arrays.eager import run
 from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
+from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.expectation import Sample
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import scales
@@ -87,6 +88,7 @@ def independence(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros(graph.p), np.append(np.ones(graph.p), np.zeros(graph.m))
 
 
+@small_steps()
 def maximise(
     sample: Sample,
     maximiser: Maximiser,

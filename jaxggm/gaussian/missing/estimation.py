@@ -8,6 +8,7 @@ from jaxggm.errors import ConvergenceWarning, NoMLEError
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing import checks, em
+from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.expectation import LOG_2PI, Rows, Sample
 from jaxggm.gaussian.missing.gaps import Gaps
 from jaxggm.gaussian.missing.unrestricted import SaturatedByEM
@@ -18,6 +19,7 @@ from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import progress
 
 
+@small_steps()
 def fit_incomplete(
     data: Observations,
     plan: Plan,

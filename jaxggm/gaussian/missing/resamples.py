@@ -5,12 +5,14 @@ import numpy as np
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing import checks, em
+from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.estimation import in_data_units, ridge_penalty, start_from
 from jaxggm.gaussian.missing.expectation import Rows, Sample
 from jaxggm.gaussian.missing.unrestricted import unrestricted
 from jaxggm.graph.patterns import complete_graph
 
 
+@small_steps()
 def refit_resamples(fit: Fitted, x: np.ndarray, weights: np.ndarray, tol: float) -> Solution:
     """The model of `fit`, from the rows `x` under each row of `weights`, as NumPy arrays."""
     count, ridge = len(weights), fit.estimate.ridge

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxggm.engine.solution import Status
 from jaxggm.gaussian.missing import em
+from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.checks import LEAST_TOGETHER, rows_together
 from jaxggm.gaussian.missing.expectation import LOG_2PI, Rows, Sample
 from jaxggm.gaussian.saturated import Saturated
@@ -42,6 +43,7 @@ def on_complete_graph(rows: Rows) -> Rows:
     return rows.on(complete_graph(rows.graph.nodes))
 
 
+@small_steps()
 def unrestricted(rows: Rows, weights: np.ndarray | None, tol: float = TOL) -> Unrestricted | str:
     """The estimate from rows on the complete graph, or what the covariance matrix is instead."""
     graph, counted = rows.graph, None if weights is None else weights > 0
