@@ -76,7 +76,7 @@ def _refuted_part(graph: Graph, s: np.ndarray, k: np.ndarray) -> np.ndarray | No
     That proves that the whole has none, and a small graph can be taken much closer to rounding.
     """
     sizes = k[: graph.p] * s[: graph.p]
-    if graph.p <= TINY or not existence.is_huge(graph, s, k):
+    if graph.p <= TINY:
         return None
     near, chosen = graph.neighbours(), [int(sizes.argmax())]
     while len(chosen) < TINY and len(border := np.setdiff1d(near.take(chosen).values, chosen)):

@@ -64,7 +64,7 @@ def legs_of(choice: Choice, automatic: bool, direct: bool, accelerator: bool) ->
 
     The time of DFA hardly depends on the data. That of the others grows with the correlations.
     """
-    name, newton = choice.method, Leg("newton", 400)
+    name, newton = choice.method, Leg("newton", 150)
     opening = Leg("quasi-newton", 100 if direct else 1000)
     if not automatic:
         return (opening, Leg("newton")) if name == "newton" else (Leg(name),)

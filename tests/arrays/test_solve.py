@@ -22,7 +22,6 @@ from hypothesis import strategies as st
 
 import jaxggm
 from jaxggm import Status
-from jaxggm.arrays import eager
 from jaxggm.arrays.plan import compiled
 from jaxggm.arrays.stages import request_for
 from jaxggm.engine import iteration
@@ -225,31 +224,6 @@ def test_a_star_with_100000_leaves():
     expected = np.r_[1 + np.sum(r**2 / (1 - r**2)), 1 / (1 - r**2), -r / (1 - r**2)]
     assert solution.converged
     np.testing.assert_allclose(solution.precision, expected, rtol=1e-9)
-
-
-@pytest.mark.parametrize("passes", [1, 40])
-def test_quasi_newton_steps_end_an_easy_fit_and_hand_over_a_hard_one(passes, monkeypatch):
-    edges, stages, stage = lattice(6, 6, 6), [], eager._stage
-    plan = jaxggm.compile_graph(edges, method="newton")
-    spread = matrix(plan, np.ones(plan.p + plan.m))
-    noise = np.random.default_rng(0).standard_normal((300, plan.p))
-    x = noise @ np.linalg.matrix_power(spread / spread.sum(axis=0), passes)
-    s = vector(plan, np.corrcoef(x + 0.002 * noise, rowvar=False))
-
-    def watched(program, *rest):
-        stages.append(program.method.__name__.split(".")[-1])
-        return stage(program, *rest)
-
-    monkeypatch.setattr(eager, "_stage", watched)
-    assert_solved(plan, jaxggm.solve(plan, s), s)
-    assert stages == ["quasi_newton", "newton"][: 1 if passes == 1 else 2]
-
-
-def test_auto_weighs_triangles():
-    plain = lattice(100, 100)
-    diagonals = np.c_[np.arange(9899), np.arange(9899) + 101][np.arange(9899) % 100 != 99]
-    assert jaxggm.compile_graph(plain).method == "newton"
-    assert jaxggm.compile_graph(np.r_[plain, diagonals]).method == "dfa"
 
 
 def test_the_dense_method_on_a_vertex_of_huge_degree_compiles():

@@ -112,12 +112,22 @@ def test_a_second_graph_of_like_size_compiles_nothing(method):
     assert seen
 
 
-@pytest.mark.parametrize("method", ["dfa", "newton"])
-def test_a_graph_that_leaves_an_earlier_graphs_class_empty(method):
-    jaxggm.compile_graph(edges_of(nx.gnp_random_graph(90, 0.5, seed=0)), method=method)
-    plan = jaxggm.compile_graph(edges_of(nx.gnp_random_graph(60, 0.7, seed=0)), method=method)
-    s = covariances(plan)
-    assert_solved(plan, jaxggm.solve(plan, s), s)
+def test_a_result_has_the_same_bits_whatever_was_fitted_before():
+    code = (
+        "import sys, hashlib, jaxggm, networkx as nx, numpy as np\n"
+        "x = np.random.default_rng(0).standard_normal((200, 130))\n"
+        "for p in sys.argv[1:]:\n"
+        "    graph = nx.connected_watts_strogatz_graph(int(p), 4, 0.2, seed=0)\n"
+        "    plans = [jaxggm.compile_graph(graph, method=m) for m in ('newton', 'dfa', 'auto')]\n"
+        "k = jaxggm.fit(x[:, : int(p)], plans[-1]).precision_vector\n"
+        "import jax\n"
+        "print([leaf.shape for leaf in jax.tree.leaves(plans)], hashlib.sha1(k).hexdigest())"
+    )
+    alone, after = (
+        subprocess.check_output([sys.executable, "-c", code, *sizes])
+        for sizes in (["110"], ["130", "120", "110"])
+    )
+    assert alone == after
 
 
 def test_constants_inside_jit():
