@@ -1,13 +1,13 @@
 """Many fits of one plan, driven from the host and spread over this process's devices.
 
 The calls of a program have one shape on a CPU, and one of a few on an accelerator, so the number
-of fits seldom causes a compilation. All fits get a short first stage. The few that it leaves
-unfinished are gathered for a second, so they hold up no others, and the second's method is
-compiled only if one of them needs it.
+of fits seldom causes a compilation. The few fits that one leg leaves unfinished are gathered for
+the next, so they hold up no others, and that leg is compiled only if one of them needs it.
 """
 
+import threading
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -16,20 +16,30 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxggm import memory
 from jaxggm.arrays.plan import Plan, compiled
-from jaxggm.arrays.stages import impatient, patience_of, remainder, unfinished
+from jaxggm.arrays.stages import (
+    batch_by_legs,
+    impatient,
+    merged,
+    not_begun,
+    remainder,
+    unfinished,
+    wants,
+)
 from jaxggm.arrays.vectors import pad
-from jaxggm.arrays.workers import chosen_devices, threads_per_device
+from jaxggm.arrays.workers import chosen_devices, placed, threads_per_device
 from jaxggm.engine.iteration import Program, Request, whole
 from jaxggm.engine.lanes import in_lanes
-from jaxggm.engine.solution import Solution
+from jaxggm.engine.solution import Solution, Status
 from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
 from jaxggm.methods import chord
 from jaxggm.methods.registry import METHODS
+from jaxggm.schedule.choice import ALL, Leg
 
 _AXIS = "fits"
 # LLVM unrolls a loop over fewer than 32 lanes into scalar code, which the chord method would feel.
 _LANES, _CHORD_LANES = 16, 32
-_PATIENCE = 48
+# The iterations after which the fits of a batch stop waiting for each other.
+_PATIENCE, _CHORD_PATIENCE = 96, 48
 # The most fits that a CPU device gets in one call, and the most values in them.
 _CPU_FITS, _CPU_VALUES = 64, 1 << 13
 # The numbers of fits that an accelerator gets in one call.
@@ -40,49 +50,57 @@ _FEW_VARIABLES = 1024
 
 
 class BatchSolver:
-    """Fits float64 pattern vectors of `plan`. Make it and call it inside `workers.placed`.
+    """Fits float64 pattern vectors like `s`. Make it and call it inside `workers.placed`.
 
     Attributes
     ----------
     sizes
-        The numbers of fits that one call of the program can take, in increasing order.
+        The numbers of fits that one call of the first program can take, in increasing order.
     threads
         How many threads should call it at once. One call keeps only one core of a device busy.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, program = plan, compiled(plan).program
-        self._first = _Stage(program, _LANES)
-        self.sizes = self._first.sizes
+    def __init__(self, plan: Plan, s: np.ndarray) -> None:
+        self._plan, record, request = plan, compiled(plan), _request(plan, s[None], 0.0, 0 * s)
+        legs, before = record.header.legs, not_begun(request, np)
+        first = next(leg for leg in legs if wants(leg, record.pattern, request, before, np)[0])
+        program = record.program_of(first.name)
+        stage = _Stage(program, _LANES, on_accelerator())
+        self._stages, self._lock = {first.name: stage}, threading.Lock()
+        self.sizes = stage.sizes
         self.threads = 1 if on_accelerator() else threads_per_device()
         if self.threads > 1 and plan.p > _FEW_VARIABLES:
             room = _how_many_fit(program, memory.available() // len(chosen_devices()))
-            self.threads = min(self.threads, max(1, room // self._first.lanes))
-
-    @cached_property
-    def _newton(self) -> "_Stage":
-        # Fits near the edge of existence differ too much in length to share a CPU's vector unit.
-        return _Stage(compiled(self._plan).newton, 1)
+            self.threads = min(self.threads, max(1, room // (stage.lanes or 1)))
 
     def __call__(self, s: np.ndarray, tol: Any, init: np.ndarray) -> Solution:
         """The fit of each row of `s`, in NumPy arrays. `tol` and `init` are shared or per row."""
-        return _unpadded(self._in_stages(_request(self._plan, s, tol, init)), s)
+        return _unpadded(
+            batch_by_legs(self._plan, _request(self._plan, s, tol, init), self._run), s
+        )
 
-    def _in_stages(self, request: Request) -> Solution:
-        patience = patience_of(self._plan)
-        limit = patience or METHODS[self._plan.method].patience or _PATIENCE
-        solution = self._first(impatient(request, limit, np))
-        if (members := np.flatnonzero(unfinished(request, solution))).size:
-            request, first = jax.tree.map(lambda field: field[members], (request, solution))
-            if patience is None:
-                left = request.max_iter - first.iterations
-                second = self._first(request._replace(init=first.precision, max_iter=left))
-            else:
-                second = self._newton(remainder(request, first, np))
-            second = second._replace(iterations=first.iterations + second.iterations)
-            for field, values in zip(solution, second, strict=True):
-                field[members] = values
-        return solution
+    def _run(self, leg: Leg, request: Request) -> Solution:
+        # A tour takes one small step after another, which is no work for an accelerator.
+        with placed(_host() if leg.resort and on_accelerator() else ()):
+            stage = self._stage(leg)
+            if leg.budget < ALL or stage.lanes == 1:
+                return stage(request)
+            # This leg has no end of its own, so its slow fits are gathered after a while.
+            solution = stage(impatient(request, _PATIENCE, np))
+            slow = (solution.status == Status.MAX_ITER) & unfinished(request, solution)
+            if slow.any():
+                some, so_far = jax.tree.map(lambda field: field[slow], (request, solution))
+                rest = stage(remainder(some, so_far, np, ALL))
+                _put(solution, slow, merged(some, so_far, rest, np))
+            return solution
+
+    def _stage(self, leg: Leg) -> "_Stage":
+        with self._lock:
+            if leg.name not in self._stages:
+                # Fits that come this far differ too much in length to share a CPU's vector unit.
+                program = compiled(self._plan).program_of(leg.name)
+                self._stages[leg.name] = _Stage(program, 1, on_accelerator() and not leg.resort)
+            return self._stages[leg.name]
 
 
 class NearbySolver:
@@ -94,12 +112,12 @@ class NearbySolver:
 
     def __init__(self, plan: Plan, s: np.ndarray, k: np.ndarray, rows: int) -> None:
         record, self._plan, self._k = compiled(plan), plan, k
-        self.general, self._chord = BatchSolver(plan), None
+        self.general, self._chord = BatchSolver(plan, s), None
         self.sizes, self.threads = self.general.sizes, self.general.threads
-        free = record.header.automatic and plan.method == "dense"
+        free = record.header.automatic and plan.method == "dense" and not on_accelerator()
         if free and chord.suits(record.graph, s, k, rows):
             anchor = chord.anchor_at(record.graph, s, k, len(record.pattern.rows))
-            self._chord = _Stage(Program(record.pattern, anchor, chord), _CHORD_LANES)
+            self._chord = _Stage(Program(record.pattern, anchor, chord), _CHORD_LANES, False)
             self.sizes = self._chord.sizes
 
     def __call__(self, s: np.ndarray, tol: float) -> Solution:
@@ -107,10 +125,9 @@ class NearbySolver:
         if self._chord is None:
             return self.general(s, tol, self._k)
         request = _request(self._plan, s, tol, self._k)
-        solution = _unpadded(self._chord(impatient(request, _PATIENCE, np)), s)
-        if (members := np.flatnonzero(unfinished(request, solution))).size:
-            for field, values in zip(solution, self.general(s[members], tol, self._k), strict=True):
-                field[members] = values
+        solution = _unpadded(self._chord(impatient(request, _CHORD_PATIENCE, np)), s)
+        if (left := unfinished(request, solution)).any():
+            _put(solution, left, self.general(s[left], tol, self._k))
         return solution
 
 
@@ -123,6 +140,19 @@ def _request(plan: Plan, s: np.ndarray, tol: Any, init: np.ndarray) -> Request:
     )
 
 
+def _put(solution: Solution, members: np.ndarray, theirs: Solution) -> None:
+    for field, values in zip(solution, theirs, strict=True):
+        field[members] = values
+
+
+def _host() -> tuple[Any, ...]:
+    """A CPU device, unless JAX was started without one."""
+    try:
+        return (jax.local_devices(backend="cpu")[0],)
+    except RuntimeError:
+        return ()
+
+
 def _unpadded(solution: Solution, s: np.ndarray) -> Solution:
     return solution._replace(precision=solution.precision[:, : s.shape[1]])
 
@@ -130,21 +160,21 @@ def _unpadded(solution: Solution, s: np.ndarray) -> Solution:
 class _Stage:
     """A program with its arrays copied to every device. A narrow one runs `lanes` fits abreast."""
 
-    def __init__(self, program: Program, lanes: int) -> None:
+    def __init__(self, program: Program, lanes: int, accelerator: bool) -> None:
         devices = chosen_devices()
-        mesh, self.lanes = Mesh(np.array(devices), (_AXIS,)), 1
-        if on_accelerator():
+        mesh = Mesh(np.array(devices), (_AXIS,))
+        self.lanes: int | None = None
+        if accelerator:
             limit = (devices[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
             most = max(1, _how_many_fit(program, limit))
             each = sorted({min(rung, most) for rung in _LADDER})
         else:
-            if program.method.narrow(program.schedule):
-                self.lanes = lanes
+            self.lanes = lanes if program.method.narrow(program.schedule) else 1
             groups = min(_CPU_FITS, _CPU_VALUES // len(program.pattern.rows)) // self.lanes
             each = [self.lanes * max(1, groups)]
         self.sizes = tuple(count * mesh.size for count in each)
         self._program = jax.device_put(program, NamedSharding(mesh, PartitionSpec()))
-        self._fit = _sharded(mesh, None if on_accelerator() else self.lanes)
+        self._fit = _sharded(mesh, self.lanes)
 
     def __call__(self, requests: Request) -> Solution:
         count, step = len(requests.s), self.sizes[-1]

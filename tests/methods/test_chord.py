@@ -48,7 +48,7 @@ def test_it_finishes_nearby_problems_alone(monkeypatch):
 
 
 def test_what_it_leaves_is_finished_by_the_plans_method(monkeypatch):
-    monkeypatch.setattr(batches, "_PATIENCE", 2)
+    monkeypatch.setattr(batches, "_CHORD_PATIENCE", 2)
     assert_right(solved()[1])
 
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError, NoMLEError
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.fitting import MISSING, Options, checked_options, fit_observations, required
@@ -112,7 +111,7 @@ def bootstrap(
     _check_frequencies(rows, given, kind)
     repetition.check_room(count, rows.graph.p + rows.graph.m)
 
-    with placed():
+    with repetition.working_on(rows):
         estimator, estimate = repetition.estimator_for(rows, options, graph, reselect)
         search = "repeated" if reselect else _search_left_out(given, estimator)
         settings = [count, seed, rows.n, dropped, (*KINDS, "weights").index(kind), options.ridge]

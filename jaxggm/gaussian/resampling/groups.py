@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError, NoMLEError
 from jaxggm.gaussian.estimate import check_version
@@ -164,7 +163,7 @@ def compare_groups(
     if (given := repetition.record_of(graph)) and (given.estimate.ridge or given.data.weighted):
         warn("only the graph of the fit is used: the groups are fitted with no ridge or weights")
 
-    with placed():
+    with repetition.working_on(rows):
         fits = {
             label: _fit(rows._replace(x=rows.x[group == g]), graph, f"group {label!r}")
             for g, label in enumerate(labels)
@@ -184,7 +183,7 @@ def _fit(rows: Observations, graph: Any, whose: str) -> Fit:
         return fit_observations(rows, checked_options("auto", 1e-8, None, 0.0, None), graph)
     except (InputError, NoMLEError) as error:
         # A likelihood ratio has no place for the ridge that these errors advise.
-        cause = re.sub(r",? or use a [^.]*ridge.*$", "", str(error))
+        cause = re.sub(r",? or (use )?a [^.]*ridge.*$", "", str(error))
         raise type(error)(f"in {whose}, {cause}") from None
 
 

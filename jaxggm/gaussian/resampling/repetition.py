@@ -1,10 +1,13 @@
 """From a caller's data and fit to the estimator to repeat, and from its job to stored fits."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from jaxggm import memory
+from jaxggm.arrays.workers import one_blas_thread, placed
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.gaussian.fitted import Fitted
@@ -24,6 +27,13 @@ _MOST_CASES = 10**9
 def record_of(graph: Any) -> Fitted | None:
     """The record of a graph that was given as a fit."""
     return fitted_of(graph) if isinstance(graph, Fit) else None
+
+
+@contextmanager
+def working_on(rows: Observations) -> Iterator[None]:
+    """`placed`. Small data gain less from BLAS's threads than the fits lose to their spinning."""
+    with placed(), one_blas_thread() if rows.x.size <= CHUNK_CELLS else nullcontext():
+        yield
 
 
 def estimator_for(

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
 from jaxggm.gaussian.estimate import check_version
@@ -128,7 +127,7 @@ def stability(data: Any, fit: Fit, resamples: int = 1000, *, seed: int = 0) -> S
     n, p, searched = len(rows.x), rows.graph.p, given.estimate.search is not None
     kept = np.clip(np.round((1 - SHARES) * n), 1, n - 1).astype(int).tolist()
 
-    with placed():
+    with repetition.working_on(rows):
         estimator, estimate = repetition.estimator_for(rows, options, fit, searched)
         check_processes_agree([count, seed, n, len(estimate)], estimator.s[:p])
         job = estimator.of_weights(schemes.without_replacement(n, kept, seed))

@@ -199,7 +199,7 @@ def test_only_the_unfinished_go_on_to_the_second_stage(monkeypatch):
     expected = jaxggm.bootstrap(X, RING, weights=weights, method="dense").precision
     weights[2] = 1
     monkeypatch.setattr(batches._Stage, "__call__", recorded)
-    monkeypatch.setitem(batches.METHODS, "dense", batches.METHODS["dense"]._replace(patience=2))
+    monkeypatch.setattr(batches, "_PATIENCE", 2)
     boot = jaxggm.bootstrap(X, RING, weights=weights, method="dense")
     # The whole data are the one resample that the start already fits.
     assert calls == [(8, 2), (7, 1998)]
@@ -269,9 +269,9 @@ def test_an_accelerator_pads_to_a_short_ladder_within_its_memory(monkeypatch):
     assert_same(jaxggm.bootstrap(X, RING, 9).precision, expected)
     assert calls == [16]
     with workers.placed():
-        assert batches.BatchSolver(plan).sizes == (4, 16, 64, 256, 1024)
+        assert batches.BatchSolver(plan, covariance(X)[I, J]).sizes == (4, 16, 64, 256, 1024)
         monkeypatch.setattr(batches, "_UNKNOWN_DEVICE_BYTES", 1 << 20)
-        assert 1 < batches.BatchSolver(plan).sizes[-1] < 1024
+        assert 1 < batches.BatchSolver(plan, covariance(X)[I, J]).sizes[-1] < 1024
 
 
 @pytest.mark.parametrize(
