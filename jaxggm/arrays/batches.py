@@ -54,6 +54,8 @@ class BatchSolver:
 
     Attributes
     ----------
+    method
+        The leg that a fit of `s` begins with.
     sizes
         The numbers of fits that one call of the first program can take, in increasing order.
     threads
@@ -67,7 +69,7 @@ class BatchSolver:
         program = record.program_of(first.name)
         stage = _Stage(program, _LANES, on_accelerator())
         self._stages, self._lock = {first.name: stage}, threading.Lock()
-        self.sizes = stage.sizes
+        self.method, self.sizes = first.name, stage.sizes
         self.threads = 1 if on_accelerator() else threads_per_device()
         if self.threads > 1 and plan.p > _FEW_VARIABLES:
             room = _how_many_fit(program, memory.available() // len(chosen_devices()))
@@ -107,13 +109,16 @@ class NearbySolver:
     """Fits resamples of `rows` rows of data, whose covariance `s` has the fit `k`.
 
     If the choice of method is free and the problem suits it, the chord method goes first. What it
-    leaves unfinished goes to `general`, which starts from `k`.
+    leaves unfinished goes to `general`, which starts from `k` where that saves time.
     """
 
     def __init__(self, plan: Plan, s: np.ndarray, k: np.ndarray, rows: int) -> None:
         record, self._plan, self._k = compiled(plan), plan, k
         self.general, self._chord = BatchSolver(plan, s), None
         self.sizes, self.threads = self.general.sizes, self.general.threads
+        # The dense method must invert its start, and that saves it only some four sweeps.
+        if self.general.method == "dense" and plan.p**2 > 12 * plan.m + 48 * plan.p:
+            self._k = np.zeros_like(k)
         free = record.header.automatic and plan.method == "dense" and not on_accelerator()
         if free and chord.suits(record.graph, s, k, rows):
             anchor = chord.anchor_at(record.graph, s, k, len(record.pattern.rows))

@@ -39,7 +39,7 @@ class Anchor(NamedTuple):
     response
         `(length, length)`: a change in the marginals, times this, is minus the change in K.
     places
-        `(side, side)` the pattern position of each entry of a matrix, or -1.
+        `(p, p)` the pattern position of each entry of a matrix, or -1.
     """
 
     precision: Any
@@ -78,8 +78,7 @@ def anchor_at(graph: Graph, s: np.ndarray, k: np.ndarray, length: int) -> Anchor
     # An edge's value stands for two entries of K.
     jacobian = sigma[i][:, i] * sigma[j][:, j] + sigma[i][:, j] * sigma[j][:, i]
     jacobian[i == j] /= 2
-    side = -(-graph.p // 4) * 4
-    places = np.full((side, side), -1, np.int32)
+    places = np.full((graph.p, graph.p), -1, np.int32)
     places[i, j] = places[j, i] = np.arange(count)
     spare = (0, length - count)
     return Anchor(
@@ -139,13 +138,13 @@ def _move(anchor: Anchor, gap: Array) -> Array:
 
 def _inverted(indices: tuple[Array, Pattern], precision: Array, call: Any) -> Inverted:
     """`engine.matrices.inverted` for a small matrix, with any batch on the last axis."""
-    places, (rows, columns, weights) = indices
+    places, (rows, columns, _) = indices
     matrix = take(precision, jnp.maximum(places, 0))
     matrix = jnp.where(trailing(places >= 0, matrix.ndim), matrix, 0)
 
-    def swept(matrix: Array, count: Array) -> tuple[Array, Array]:
-        return sweep(matrix, lambda t: t, 0, count, jnp.ones_like(matrix[0]))
+    def swept(matrix: Array) -> tuple[Array, Array]:
+        return sweep(matrix, lambda t: t, 0, len(matrix), jnp.ones_like(matrix[0]))
 
-    matrix, pivots = call(swept, matrix, jnp.sum(weights == 1, dtype=np.int32))
+    matrix, pivots = call(swept, matrix)
     flat = matrix.reshape(-1, *matrix.shape[2:])
     return Inverted(jnp.log(pivots).sum(axis=0), -take(flat, rows * len(places) + columns))

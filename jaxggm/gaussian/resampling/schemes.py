@@ -29,8 +29,9 @@ def with_replacement(n: int, seed: int, frequencies: np.ndarray | None = None) -
         if frequencies is not None:
             total = frequencies.sum()
             return rng.multinomial(round(total), frequencies / total, count)
-        # One row's counts stay in the cache, so this is faster than one count of all the rows.
-        return np.array([np.bincount(row, minlength=n) for row in rng.integers(n, size=(count, n))])
+        drawn = rng.integers(n, size=(count, n))
+        drawn += n * np.arange(count)[:, None]
+        return np.bincount(drawn.ravel(), minlength=count * n).reshape(count, n)
 
     return _seeded(draw, n, n, seed)
 
