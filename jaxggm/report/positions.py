@@ -64,9 +64,10 @@ def layout(p: int, edges: np.ndarray, weights: np.ndarray, gap: float = _APART) 
 def off_the_edges(xy: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Shift the vertices a little, so that few edges seem to end at one that they only pass."""
     home = xy[:, 0] + 1j * xy[:, 1]
-    z, clearance = home.copy(), 0.025 * max(np.ptp(xy, axis=0).max(), 4)
+    # A little more than the radius of a vertex that holds its name.
+    z, clearance = home.copy(), 0.45 * _APART
     turns = np.exp(2j * np.pi * np.arange(8) / 8)
-    shifts = clearance * np.concatenate([[0], 0.6 * turns, 1.2 * turns, 2 * turns])
+    shifts = clearance * np.concatenate([[0], 0.4 * turns, 0.8 * turns, 1.3 * turns])
 
     def crowding(points: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         along = np.clip(((points - a) * np.conj(b - a)).real / (np.abs(b - a) ** 2 + 1e-12), 0, 1)

@@ -56,6 +56,15 @@ def test_centrality_follows_its_definitions(fit):
     np.testing.assert_allclose(table.to_numpy().T, expected, atol=1e-7)
 
 
+def test_centrality_of_the_bfi_lasso_is_that_of_qgraph(real_data):
+    found = jaxggm.lasso(real_data("bfi").dropna(), 0.03658915)
+    table = found.centrality()
+    assert table.loc["A1"].iloc[:2].tolist() == pytest.approx([0.628, -0.130], abs=1e-3)
+    assert table.loc["A1"].iloc[2:4].tolist() == pytest.approx([0.00220, 12], abs=1e-5)
+    explained = 1 - 1 / (found.precision.diagonal() * found.covariance().diagonal())
+    np.testing.assert_allclose(table["predictability"], explained, atol=1e-7)
+
+
 def test_paths_that_would_take_too_long_are_left_out_with_a_warning(fit, monkeypatch):
     whole = fit.centrality()
     monkeypatch.setattr(network, "MOST_PATH_WORK", 100)

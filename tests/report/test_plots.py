@@ -82,8 +82,8 @@ def test_components_and_twin_vertices_lie_apart():
 def test_a_vertex_is_moved_off_an_edge_that_only_passes_it():
     xy = np.array([[0, 0], [4, 0], [2, 0.0]])
     a, b, c = off_the_edges(xy, np.array([[0, 1]]))
-    assert abs(np.linalg.det([b - a, c - a])) / np.linalg.norm(b - a) > 0.08
-    assert np.abs([a, b, c] - xy).max() < 0.25
+    assert abs(np.linalg.det([b - a, c - a])) / np.linalg.norm(b - a) > 0.24
+    assert np.abs([a, b, c] - xy).max() < 0.45
 
 
 def test_a_small_junction_tree_lists_its_cliques():
