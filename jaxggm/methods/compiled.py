@@ -152,7 +152,7 @@ def _by_parts(graph: Graph, choice: Choice, levels: Levels) -> tuple[Any, str]:
 
 
 def _direct_side(graph: Graph, length: int) -> int:
-    side = side_for(graph.p)
+    side = side_for(graph.p) if graph.p * length <= _MOST_DIRECT else 0
     return side if side * length <= _MOST_DIRECT else 0
 
 
