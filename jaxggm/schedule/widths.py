@@ -40,8 +40,8 @@ class Arranged(NamedTuple):
 
 
 def pivot_seconds(width: np.ndarray | int) -> np.ndarray:
-    """The measured cost of one pivot on a CPU."""
-    return np.where(width <= NARROW, 15e-9 + 0.2e-9 * width**2, 0.5e-6 + 0.08e-9 * width**2)
+    """The measured cost of one pivot in a narrow node, on a CPU."""
+    return 15e-9 + 0.2e-9 * np.square(width)
 
 
 def sweep_seconds(tree: Outline) -> float:
