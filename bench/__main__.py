@@ -1,6 +1,6 @@
-"""Run the benchmarks, print their tables, and rewrite them in docs/benchmarks.md.
+"""Run the benchmarks, print their tables with the goals, and rewrite docs/benchmarks.md.
 
-All the sections take about half an hour and 7 GiB. They run on whatever device JAX finds.
+All the sections take about an hour and 6 GiB. They run on whatever device JAX finds.
 """
 
 import argparse
@@ -8,8 +8,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench.pages import DOCS, markdown, rewrite
-from bench.sections import SECTIONS, Bench
+from bench.contents import SECTIONS, UNPUBLISHED
+from bench.pages import DOCS, for_users, markdown, rewrite
+from bench.sections import Bench
 
 
 def main() -> None:
@@ -28,9 +29,10 @@ def main() -> None:
         images = Path(folder) if options.no_write else DOCS / "images"
         bench = Bench([sys.executable, *options.also], Path(folder), images)
         for name in options.sections or SECTIONS:
-            table = markdown(SECTIONS[name](bench))
-            print(f"{name}\n\n{table}", flush=True)
-            if not options.no_write:
+            rows = SECTIONS[name](bench)
+            print(f"{name}\n\n{markdown(rows)}", flush=True)
+            if not options.no_write and name not in UNPUBLISHED:
+                table = markdown(for_users(rows))
                 page.write_text(rewrite(page.read_text("utf-8"), name, table), "utf-8")
 
 

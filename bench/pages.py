@@ -23,6 +23,14 @@ def markdown(rows: list[Row]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
+def for_users(rows: list[Row]) -> list[Row]:
+    """The rows without their goals, and without the bold that marks a miss."""
+    return [
+        {k: cell(value).replace("**", "") for k, value in row.items() if not k.startswith("Goal")}
+        for row in rows
+    ]
+
+
 def rewrite(page: str, name: str, table: str) -> str:
     """`page` with `table` between the marker comments for `name`."""
     span = rf"(<!-- {name}: begin -->\n).*?(<!-- {name}: end -->)"

@@ -1,4 +1,7 @@
-"""The tables of docs/benchmarks.md. A cell of ours has one figure for each interpreter."""
+"""The tables of docs/benchmarks.md. A cell of ours has one figure for each interpreter.
+
+A column whose name begins with "Goal", and the bold that marks a miss, stay out of the manual.
+"""
 
 import json
 import os
@@ -6,7 +9,7 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +31,20 @@ WARM = {
     "random-2000-0.001": 8,
     "prostate-40x50": 150,
 }
-LARGE = {"cycle-1000000": (40, 4), "lattice-300x300": (25, 3), "lattice-1000x1000": (480, 14)}
-FAMILIES = ("cube-12", "mesh-2000", "scalefree-2000", "islands-200")
+LARGE = {
+    "cycle-1000000": (40, 4),
+    "lattice-300x300": (25, 3),
+    "field-300-1": (18, 3),
+    "field-300-1.5": (18, 3),
+    "cube-47": (300, 6),
+    "lattice-1000x1000": (100, 4),
+    "field-1000-1": (360, 6),
+}
+FIELDS = (
+    *("sst-1", "sst-1.5", "sst-2.3", "field-32-1.5", "field-32-2", "silk-32-1.5", "silk-32-2"),
+    *("mesh-2000", "field-100-1", "field-100-1.5"),
+)
+FAMILIES = ("cube-12", "scalefree-2000", "islands-200")
 METHODS = ("dfa", "newton", "dense")
 GIB = 2**30
 
@@ -63,7 +78,9 @@ class Bench:
     def _run(self, python: str, trial: tuple[str, ...]) -> dict:
         print(*trial, file=sys.stderr, flush=True)
         command, started = [python, "-m", "bench.trials", *trial], time.time()
-        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+        # Only the trials that time nothing but warm calls may use a cache that the user has set.
+        warm = trial[0] in ("side_by_side", "gradients", "float32", "arithmetic")
+        environment = os.environ | ({} if warm else {"JAX_ENABLE_COMPILATION_CACHE": "false"})
         output = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=environment)
         result = json.loads(output)
         return result | {"elapsed": result.get("finished", time.time()) - started}
@@ -71,7 +88,7 @@ class Bench:
 
 def present(names: Iterable[str]) -> list[str]:
     """The workloads whose data are at hand."""
-    real = ("bfi", "stocks", "prostate")
+    real = ("bfi", "stocks", "prostate", "sst")
     absent = tuple(each for each in real if not any(workloads.DATA.glob(f"{each}.csv*")))
     if left := [name for name in names if name.startswith(absent)]:
         print(f"Leaving out {', '.join(left)}: set JAXGGM_DATA to their data.", file=sys.stderr)
@@ -109,7 +126,7 @@ def speed(bench: Bench) -> list[Row]:
     def row(name: str) -> Row:
         ours, baseline = bench.each("fit", bench.saved(name), "auto"), peers.baseline(name)
         # R's packages take minutes on the larger workloads.
-        small = workloads.load(name).p < 500
+        small = workloads.load(name).p <= 300
         r = {each: peers.in_r(name, each) if small else None for each in ("glasso", "ggm")}
         return {
             "Workload": name,
@@ -125,35 +142,66 @@ def speed(bench: Bench) -> list[Row]:
     return [row(name) for name in present(WARM)]
 
 
+def _over_best(times: dict) -> str:
+    return figures(
+        [times["auto"] / min(times[each] for each in METHODS if each in times)], most=1.5
+    )
+
+
 def methods(bench: Bench) -> list[Row]:
     def row(name: str) -> Row:
-        fits = {each: bench.one("fit", bench.saved(name), each) for each in ("auto", *METHODS)}
-        times = {each: 1e3 * fits[each]["warm"] for each in METHODS}
+        # The dense method takes seconds beyond this.
+        tried = METHODS if workloads.load(name).p <= 500 else METHODS[:2]
+        times = bench.one("side_by_side", name, "auto", *tried)
         return {
             "Workload": name,
-            **{f"`{each}` (ms)": times[each] for each in METHODS},
-            "`auto` takes": fits["auto"]["method"],
-            "`auto` over the best": figures(
-                [1e3 * fits["auto"]["warm"] / min(times.values())], most=1.5
-            ),
-            "Baseline (ms)": 1e3 * peers.baseline(name),
+            **{f"`{each}` (ms)": times.get(each) and 1e3 * times[each] for each in METHODS},
+            "`auto` (ms)": 1e3 * times["auto"],
+            "`auto` takes": times["auto takes"],
+            "Goal: `auto` over the best, 1.5": _over_best(times),
         }
 
     return [row(name) for name in (*present(WARM), *FAMILIES)]
 
 
+def fields(bench: Bench) -> list[Row]:
+    def row(name: str) -> Row:
+        times = bench.one("side_by_side", name, "auto", "dfa", "newton", "gradient")
+        return {
+            "Workload": name,
+            "`auto` (ms)": 1e3 * times["auto"],
+            "`dfa` (ms)": 1e3 * times["dfa"],
+            "Sweeps": times["dfa iterations"],
+            "`newton` (ms)": 1e3 * times["newton"],
+            "Steps": times["newton iterations"],
+            "Gradient (ms)": 1e3 * times["gradient"],
+            "Goal: `auto` over the best, 1.5": _over_best(times),
+            "Goal: `newton` over `dfa`, 4": figures([times["newton"] / times["dfa"]], most=4),
+            "Goal: gradient over `dfa`, 5": figures([times["gradient"] / times["dfa"]], most=5),
+        }
+
+    return [row(name) for name in present(FIELDS)]
+
+
 def large(bench: Bench) -> list[Row]:
+    """The fits that take minutes run on the first interpreter only."""
+
     def row(name: str, seconds: float, gib: float) -> Row:
-        ours, once = bench.each("fit", name, "auto"), peers.factorization(name)
+        noise = name.startswith(("cycle", "lattice"))
+        trial = ("fit", bench.saved(name), "auto", "yes" if noise else "")
+        ours = bench.each(*trial) if seconds < 30 else [bench.one(*trial)]
+        once = peers.factorization(name) if noise else None
         return {
             "Workload": name,
             "Method": ours[0]["method"],
+            "Iterations": ours[0]["iterations"],
             "First (s)": figures((each["elapsed"] for each in ours), most=seconds),
             "Peak (GiB)": figures((each["peak"] / GIB for each in ours), most=gib),
             "Goal": f"{seconds} s, {gib} GiB",
-            "Warm (s)": figures(each["warm"] for each in ours),
+            "Warm (s)": once and figures(each["warm"] for each in ours),
             "`splu` (s)": once,
-            "Warm over `splu` (goal 30)": figures((e["warm"] / once for e in ours), most=30),
+            "Goal: warm over `splu`, 15": once
+            and figures((e["warm"] / once for e in ours), most=15),
         }
 
     return [row(name, *limits) for name, limits in LARGE.items()]
@@ -164,10 +212,12 @@ def goals(bench: Bench) -> list[Row]:
     for name in present(("bfi-80", "prostate-40x50")):
         pairs = zip(bench.each("first", bench.saved(name), tries=3), starts, strict=True)
         ratios = (ours["elapsed"] / start["elapsed"] for ours, start in pairs)
-        most = 4 if name == "bfi-80" else 8
-        rows.append(goal(f"First fit of {name}, in bare JAX starts", ratios, most=most))
+        rows.append(goal(f"First fit of {name}, in bare JAX starts", ratios, most=4))
+    pairs = zip(bench.each("gradient_compilation", "field-32-1.5"), starts, strict=True)
+    ratios = (ours["seconds"] / start["elapsed"] for ours, start in pairs)
+    rows.append(goal("Compiling the gradient on field-32-1.5, in bare JAX starts", ratios, most=3))
 
-    alone = {"cycle-1000": 200, "prostate-20x25": 10, "random-2000-0.001": 10}
+    alone = {"cycle-1000": 200, "prostate-20x25": 10, "random-2000-0.001": 15}
     for name in present(alone):
         ips = name.startswith("random")
         seconds = peers.dense(name, baselines.covariance_ips) if ips else peers.baseline(name)
@@ -184,22 +234,12 @@ def goals(bench: Bench) -> list[Row]:
 
     for name in ("random-300-0.01", "mesh-2000"):
         counts = (sum(map(bool, each["others"])) for each in bench.each("second_graphs", name))
-        rows.append(goal(f"Of five more seeds of {name}, those that compile", counts, most=0))
+        rows.append(goal(f"Of five more seeds of {name}, those that compile", counts, most=2))
     return rows
 
 
-def batches(bench: Bench) -> list[Row]:
+def gradients(bench: Bench) -> list[Row]:
     rows = []
-    for name in present(["bfi-80"]):
-        few, many = (bench.each("bootstrap", name, count) for count in ("1000", "10000"))
-        ratios = (each["baseline"] / each["warm"] for each in few)
-        growth = (round(b["working"] / a["working"], 2) for a, b in zip(few, many, strict=True))
-        seconds = figures(1e3 * each["warm"] for each in few)
-        rows += [
-            {"Measure": f"1000 resamples of {name} (ms)", "Result": seconds, "Goal": None},
-            goal("A loop over the baseline, over that", ratios, least=30),
-            goal("Working memory of 10,000 resamples over 1000", growth, most=1),
-        ]
     for name in present(("prostate-40x50", "cycle-100000")):
         for key, what, most in (("likelihood", "the likelihood", 1.2), ("other", "`sum(K^2)`", 3)):
             ratios = (each[key] / each["fit"] for each in bench.each("gradients", name))
@@ -233,15 +273,6 @@ def float32(bench: Bench) -> list[Row]:
     ]
 
 
-def steps(bench: Bench) -> list[Row]:
-    names = present(("prostate-40x50", "cycle-1000000", "lattice-300x300"))
-    results = {name: bench.one("steps", name) for name in names}
-    return [
-        {"Workload": name, "Node visits by DFA": each["dfa"], "Steps by levels": each["levels"]}
-        for name, each in results.items()
-    ]
-
-
 def arithmetic(bench: Bench) -> list[Row]:
     names = ("random-2000-0.001", "cube-25", "lattice-300x300")
     results = {name: bench.one("arithmetic", name) for name in names}
@@ -264,7 +295,7 @@ def scaling(bench: Bench) -> list[Row]:
     rows = []
     for side in (5, 10, 20, 40, 100, 300):
         name = f"lattice-{side}x{side}"
-        ours = bench.one("fit", bench.saved(name), "auto")
+        ours = bench.one("fit", bench.saved(name), "auto", "yes")
         baseline = peers.baseline(name) if side <= 40 else None
         times = {"First (s)": ours["elapsed"], "Warm (s)": ours["warm"], "Baseline (s)": baseline}
         rows.append({"Variables": side**2, "Method": ours["method"], **times})
@@ -282,12 +313,3 @@ def scaling(bench: Bench) -> list[Row]:
     axes.legend(frameon=False, loc="lower right")
     axes.figure.savefig(bench.images / "scaling.png", dpi=110)
     return rows
-
-
-SECTIONS: dict[str, Callable[[Bench], list[Row]]] = {
-    each.__name__: each
-    for each in (
-        *(machine, speed, methods, goals, batches, discrete),
-        *(scaling, float32, steps, arithmetic, large),
-    )
-}

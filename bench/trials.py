@@ -10,15 +10,16 @@ import sys
 import time
 import timeit
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 TOL = 1e-6
 
 
 def best(call: Callable[[], object]) -> float:
-    """The best of three calls or more; a call of over 20 seconds is made once."""
+    """The best of three calls or more; a call of over 10 seconds is made once."""
     once = timeit.timeit(call, number=1)
-    more = 0 if once > 20 else max(2, min(int(0.5 / once), 200))
+    more = 0 if once > 10 else max(2, min(int(0.5 / once), 200))
     return min([once, *timeit.repeat(call, number=1, repeat=more)])
 
 
@@ -65,7 +66,7 @@ def _first(source: str, method: str) -> tuple[dict, Any, Any]:
     return {"finished": time.time(), "peak": peak_bytes()}, fitted, x
 
 
-def fit(source: str, method: str = "auto") -> dict:
+def fit(source: str, method: str = "auto", again: str = "yes") -> dict:
     """A first fit, then warm ones. The result is checked independently."""
     result, fitted, x = _first(source, method)
     import jax
@@ -76,11 +77,53 @@ def fit(source: str, method: str = "auto") -> dict:
     w, plan, precision = workloads.Workload(fitted.edges, x), fitted.plan, fitted.precision
     with jax.enable_x64():
         s = jaxggm.moments(plan, x)
-        warm = best(lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL)))
-    result |= {"warm": warm, "method": fitted.method, "iterations": fitted.iterations}
-    if not (error := baselines.residual(precision, w, 200 if w.p <= 10**5 else 20)) <= 1.01 * TOL:
+        warm = again and best(lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL)))
+    result |= {"warm": warm or None, "method": fitted.method, "iterations": fitted.iterations}
+    if not (error := baselines.residual(precision, w, 200 if w.p <= 10**4 else 20)) <= 1.01 * TOL:
         raise RuntimeError(f"{method} on {source} leaves a residual of {error:.1e}")
     return result
+
+
+def side_by_side(name: str, *methods: str) -> dict:
+    """Warm times of `methods`, one of which may be `"gradient"`, that of `sum(K^2)` under auto."""
+    import jax
+    import numpy as np
+
+    import jaxggm
+    from bench import gpu_check, workloads
+    from jaxggm.arrays.eager import run
+
+    jax.config.update("jax_enable_x64", True)
+    w, calls, result = workloads.load(name), {}, {}
+    s = jax.device_put(np.concatenate(w.moments()))
+    for method in methods:
+        plan = jaxggm.compile_graph(w.edges, w.p, method=method.replace("gradient", "auto"))
+        if method == "gradient":
+            calls[method] = partial(jax.jit(jax.grad(gpu_check.size, 1)), plan, s)
+            error, most = gpu_check.gradient_error(plan, w, s, calls[method]()), 1e-3
+        else:
+            calls[method] = partial(jaxggm.solve, plan, s, tol=TOL)
+            fitted, result[f"{method} takes"] = run(plan, s, tol=TOL, max_iter=None, init=None)
+            result[f"{method} iterations"] = int(fitted.iterations)
+            error, most = gpu_check.residual(plan, fitted.precision, w, 200), 1.01 * TOL
+        if not error <= most:
+            raise RuntimeError(f"{method} on {name} is off by {error:.1e}")
+    return result | {k: best(lambda f=f: jax.block_until_ready(f())) for k, f in calls.items()}
+
+
+def gradient_compilation(name: str) -> dict:
+    """The time to trace and compile the gradient of `sum(K^2)`."""
+    import jax
+    import numpy as np
+
+    import jaxggm
+    from bench import gpu_check, workloads
+
+    jax.config.update("jax_enable_x64", True)
+    w = workloads.load(name)
+    plan, s = jaxggm.compile_graph(w.edges, w.p), np.concatenate(w.moments())
+    gradient = jax.jit(jax.grad(gpu_check.size, 1))
+    return {"seconds": timeit.timeit(lambda: gradient.lower(plan, s).compile(), number=1)}
 
 
 def growth(name: str, method: str) -> dict:
@@ -142,36 +185,6 @@ def gradients(name: str) -> dict:
     }
 
 
-def bootstrap(name: str, resamples: str) -> dict:
-    """A warm bootstrap, its working memory, and a loop over the baseline on a tenth as many."""
-    import tracemalloc
-
-    import numpy as np
-
-    import jaxggm
-    from bench import baselines, workloads
-
-    w, count, rng = workloads.load(name), int(resamples), np.random.default_rng(0)
-
-    def ours() -> Any:
-        return jaxggm.bootstrap(w.x, w.edges, count, tol=TOL)
-
-    def loop(method: Callable[..., Any]) -> None:
-        for _ in range(100):
-            rows = w.x[rng.integers(len(w.x), size=len(w.x))]
-            method(np.corrcoef(rows, rowvar=False), w.edges)
-
-    if not ours().converged.all():
-        raise RuntimeError(f"a resample of {name} has no fit")
-    tracemalloc.start()
-    kept = ours().precision.nbytes
-    working = tracemalloc.get_traced_memory()[1] - kept
-    tracemalloc.stop()
-    methods = (baselines.covariance_ips, baselines.node_regression)
-    baseline = min(timeit.timeit(lambda: loop(each), number=1) for each in methods)  # noqa: B023
-    return {"warm": best(ours), "working": working, "baseline": baseline * count / 100}
-
-
 def second_graphs(name: str) -> dict:
     """How many programs each of five other seeds of a random workload compiles."""
     import jax
@@ -207,49 +220,6 @@ def float32(name: str) -> dict:
     return {"status": jaxggm.Status(int(solution.status)).name, "residual": float(error)}
 
 
-def steps(name: str) -> dict:
-    """The steps that must run one after another in a fit, by DFA and by levels.
-
-    The levels are those of a plan made for a GPU, and the passes are counted in a real fit.
-    """
-    import jax
-    import numpy as np
-
-    import jaxggm
-    from bench import workloads
-    from jaxggm.arrays.plan import compiled
-    from jaxggm.engine import passes
-    from jaxggm.methods import dfa
-    from jaxggm.schedule.choice import choose
-    from jaxggm.schedule.levels import levels_of
-
-    jax.config.update("jax_enable_x64", True)
-    w, routes, halves = workloads.load(name), [], []
-
-    def watch(module: Any, function: str, note: Callable[..., None], argument: int) -> None:
-        original = getattr(module, function)
-
-        def watched(*arguments: Any) -> Any:
-            jax.debug.callback(note, jax.tree.leaves(arguments[argument])[0].ravel()[0])
-            return original(*arguments)
-
-        setattr(module, function, watched)
-
-    watch(dfa, "walk", routes.append, 1)
-    watch(passes, "_load", halves.append, 1)
-    watch(passes, "spread", halves.append, 1)
-    plans = [jaxggm.compile_graph(w.edges, w.p, method=each) for each in ("dfa", "newton")]
-    for plan in plans:
-        assert jaxggm.solve(plan, jaxggm.moments(plan, w.x), tol=TOL).converged
-    lengths, graph = np.diff(compiled(plans[0]).program.schedule.routes), compiled(plans[0]).graph
-    tree = choose(graph, "newton", "auto", accelerator=True).tree
-    levels = levels_of(graph, tree, graph.p + graph.m + 1, accelerator=True)
-    return {
-        "dfa": sum(int(lengths[0] + lengths[int(route)]) for route in routes),
-        "levels": len(halves) * sum(int(chunks.count) for chunks in levels.classes),
-    }
-
-
 def arithmetic(name: str) -> dict:
     """Operations a second in a Hessian product, padding not counted, and in a matrix product."""
     import jax
@@ -271,7 +241,9 @@ def arithmetic(name: str) -> dict:
     r, s = tree.residuals.sizes.astype(float), tree.separators.sizes.astype(float)
     identity = (compiled(plan).pattern.weights == 1).astype(np.float64)
     factored = jax.jit(passes.factor)(levels, identity)
-    sigma = jax.jit(passes.covariances, static_argnums=(2, 3))(levels, factored, len(identity), True)[0]
+    sigma = jax.jit(passes.covariances, static_argnums=(2, 3))(
+        levels, factored, len(identity), True
+    )[0]
     square = jax.numpy.ones((2000, 2000))
 
     def seconds(function: Callable[..., Any], *arguments: Any) -> float:

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import jaxggm
-from bench import baselines, sections, workloads
-from bench.pages import DOCS, markdown, rewrite
+from bench import baselines, contents, sections, workloads
+from bench.pages import DOCS, for_users, markdown, rewrite
 
 
 def test_the_page_has_a_filled_place_for_every_section():
     page = (DOCS / "benchmarks.md").read_text("utf-8")
-    for name in sections.SECTIONS:
+    for name in contents.SECTIONS.keys() - contents.UNPUBLISHED:
         assert f"<!-- {name}: begin -->\n\n| " in page
         assert "\n| a |\n| --- |\n| 1,230 |\n" in rewrite(page, name, markdown([{"a": 1234.5}]))
 
@@ -22,6 +22,7 @@ def test_the_page_has_a_filled_place_for_every_section():
 def test_a_missed_goal_is_bold():
     assert sections.figures([9.0, 11.0], least=10) == "**9** / 11"
     assert sections.figures([9.0, 11.0], most=10) == "9 / **11**"
+    assert for_users([{"a": "**9**", "Goal: b": 10}]) == [{"a": "9"}]
 
 
 @pytest.mark.parametrize("name", ["cube-3", "mesh-40", "scalefree-40", "islands-3"])

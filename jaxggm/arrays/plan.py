@@ -11,10 +11,10 @@ from jaxggm.graph.model import Graph
 from jaxggm.graph.triangulation import Triangulation
 from jaxggm.inputs.given_triangulation import read_triangulation
 from jaxggm.inputs.graph_forms import as_graph
-from jaxggm.kernels.compiling import on_accelerator
+from jaxggm.kernels.compiling import device_bytes, on_accelerator
 from jaxggm.methods.compiled import Compiled, compile_choice
 from jaxggm.methods.registry import check_name
-from jaxggm.schedule.choice import Choice, choose
+from jaxggm.schedule.choice import Choice, admit, choose, outline_of
 
 # A pickle holds the graph and the arguments, not the schedule, so that any release can read it.
 _PICKLE_VERSION = 1
@@ -108,7 +108,7 @@ def compile_graph(
         otherwise the order in which they are met.
     method
         The algorithm that `solve` runs. `"auto"` takes the one predicted to be fastest on JAX's
-        default device, and goes on with Newton's method if that one stalls.
+        default device, and hands over to another if the data or its own progress call for it.
     triangulation
         `"auto"`, `"mcs-m"`, `"min-degree"`, `"min-fill"`, `"nested-dissection"`, a chordal
         supergraph in any graph form, or a list of the vertices in elimination order.
@@ -131,7 +131,10 @@ def analyse(
     if graph.p == 0:
         raise InputError("The graph has no vertices. Give their labels or their count as `nodes`.")
     triangulation = read_triangulation(graph, triangulation)
-    return graph, triangulation, choose(graph, method, triangulation, on_accelerator())
+    choice = choose(graph, method, triangulation, on_accelerator())
+    if (limit := device_bytes()) is not None:
+        admit(graph, choice.method, choice.tree and outline_of(choice.tree), limit)
+    return graph, triangulation, choice
 
 
 def restored(version: int, nodes: Any, edges: Any, method: str, triangulation: Any) -> Plan:

@@ -140,7 +140,7 @@ def level_tree(
         shallow = outline._replace(parent=np.full(1, -1))
         settled = known.triangulation == "given" or triangulation != "auto"
         if settled or pass_seconds(outline, accelerator) < 1.3 * pass_seconds(shallow, accelerator):
-            _admit(graph, "newton", outline)
+            admit(graph, "newton", outline)
             return known
     return _tree(graph, ("newton",), triangulation, accelerator)
 
@@ -154,7 +154,7 @@ def choose(
     if method == "localized":
         return Choice(method, _tree(graph, ("dfa",), triangulation, accelerator=False))
     if method != "auto":
-        _admit(graph, method, None)
+        admit(graph, method, None)
         return Choice(method)
 
     tree = _tree(graph, ("dfa", "newton", "dense"), triangulation, accelerator)
@@ -194,14 +194,15 @@ def _tree(
             return -1 / (1 + fill)
         return min(each for name, each in seconds(shape).items() if name != "dense")
 
-    def admit(*shape: np.ndarray) -> None:
+    def refuse(*shape: np.ndarray) -> None:
         times = seconds(shape)
-        _admit(graph, min(times, key=times.__getitem__), Outline(*shape))
+        admit(graph, min(times, key=times.__getitem__), Outline(*shape))
 
-    return junction_tree(graph, triangulation, cost=cost, admit=admit)
+    return junction_tree(graph, triangulation, cost=cost, admit=refuse)
 
 
-def _admit(graph: Graph, method: str, tree: Outline | None) -> None:
+def admit(graph: Graph, method: str, tree: Outline | None, limit: int | None = None) -> None:
+    """Refuse a fit that needs more than `limit` bytes, or else than the host's memory."""
     width = "" if tree is None else f" whose junction tree has width {tree.width.max():,}"
     what = f"A fit by {method!r} of a graph of {graph.p:,} vertices{width}"
-    require(bytes_needed(graph, method, tree), what)
+    require(bytes_needed(graph, method, tree), what, limit)

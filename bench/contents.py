@@ -1,0 +1,28 @@
+"""The sections of the benchmarks, in the order in which they run."""
+
+from collections.abc import Callable
+
+from bench import fitted_use, missing, resampling, sections, startup, stress, surveys
+from bench.pages import Row
+
+SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
+    "machine": sections.machine,
+    "speed": sections.speed,
+    "fields": sections.fields,
+    "scaling": sections.scaling,
+    "large": sections.large,
+    "methods": sections.methods,
+    "startup": startup.section,
+    "resampling": resampling.section,
+    "missing": missing.section,
+    "fitted": fitted_use.section,
+    "gradients": sections.gradients,
+    "discrete": sections.discrete,
+    "surveys": surveys.section,
+    "float32": sections.float32,
+    "verdicts": stress.section,
+    "goals": sections.goals,
+    "arithmetic": sections.arithmetic,
+}
+# These are for developers. They are printed, and have no place in the manual.
+UNPUBLISHED = ("goals", "arithmetic")
