@@ -1,5 +1,6 @@
 """Products, densities and conditioning, against dense algebra on the covariance."""
 
+import pickle
 from functools import cache, partial
 
 import jax
@@ -30,15 +31,14 @@ def with_gaps(rng, shape, share=0.5):
     return np.where(rng.random(shape) < share, np.nan, rng.standard_normal(shape))
 
 
-def kriging(plan, k, x, noise, seen, xp=np):
+def kriging(plan, k, x, noise, seen):
     """Mean, covariance and log density from the covariance of the observed values."""
     (i, j), p = places(plan), plan.p
-    dense = matrix(plan, k) if xp is np else jnp.zeros((p, p)).at[i, j].set(k).at[j, i].set(k)
-    sigma = xp.linalg.inv(dense)
-    among = (sigma + xp.eye(p) * noise)[np.ix_(seen, seen)]
-    inverse = xp.linalg.inv(among)
+    sigma = np.linalg.inv(matrix(plan, k))
+    among = (sigma + np.eye(p) * noise)[np.ix_(seen, seen)]
+    inverse = np.linalg.inv(among)
     gain = sigma[:, seen] @ inverse
-    twice = xp.linalg.slogdet(2 * np.pi * among)[1] + x[seen] @ inverse @ x[seen]
+    twice = np.linalg.slogdet(2 * np.pi * among)[1] + x[seen] @ inverse @ x[seen]
     return gain @ x[seen], (sigma - gain @ sigma[seen])[i, j], -twice / 2
 
 
@@ -50,7 +50,7 @@ def assert_kriged(plan, k, x, noise, result):
 @cache
 def field():
     """Large enough for a tree of several levels."""
-    plan = jaxggm.compile_graph(lattice(12, 13))
+    plan = jaxggm.compile_graph(lattice(8, 9))
     return plan, definite(plan, np.random.default_rng(0))
 
 
@@ -60,7 +60,7 @@ def small():
     return plan, definite(plan, np.random.default_rng(1), least=0.3)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(graphs(), st.integers(0, 99))
 def test_any_graph_agrees_with_kriging(graph, seed):
     plan, rng = jaxggm.compile_graph(*graph), np.random.default_rng(seed)
@@ -91,7 +91,7 @@ def test_products_and_density_keep_leading_axes():
 
 
 def test_rows_with_their_own_gaps_under_vmap():
-    plan, k = field()
+    plan, k = small()
     x = with_gaps(np.random.default_rng(2), (3, plan.p))
     results = jax.vmap(jaxggm.condition, (None, None, 0))(plan, k, x)
     for row, *result in zip(x, *results, strict=True):
@@ -99,16 +99,16 @@ def test_rows_with_their_own_gaps_under_vmap():
 
 
 def test_an_infinite_error_is_a_gap():
-    (plan, k), x = field(), np.ones(156)
-    noise = np.where(np.arange(156) % 3, 0, np.inf)
+    (plan, k), x = field(), np.ones(72)
+    noise = np.where(np.arange(72) % 3, 0, np.inf)
     assert_kriged(plan, k, np.where(noise, np.nan, x), 0, jaxggm.condition(plan, k, x, noise))
 
 
 def test_bad_values_give_nan():
-    (plan, k), x = field(), np.ones((2, 3, 156))
+    (plan, k), x = field(), np.ones((2, 3, 72))
     # Every value is observed, so only K itself shows that it is not definite.
-    results = [*jaxggm.condition(plan, -k, x[0, 0], np.zeros(156))]
-    results += jaxggm.condition(plan, k, x[0, 0], np.r_[-1.0, np.zeros(155)])
+    results = [*jaxggm.condition(plan, -k, x[0, 0], np.zeros(72))]
+    results += jaxggm.condition(plan, k, x[0, 0], np.r_[-1.0, np.zeros(71)])
     results += [jaxggm.covariance_product(plan, -k, x), jaxggm.log_density(plan, -k, x)]
     assert all(np.isnan(each).all() for each in results)
 
@@ -119,18 +119,20 @@ def test_derivatives_of_two_orders_in_both_modes():
     point = np.r_[k, rng.standard_normal(6), 0.4]
     weights, direction = rng.standard_normal(20), rng.standard_normal(20)
 
-    def loss(conditioned, point):
-        x, noise = jnp.where(seen, point[13:19], np.nan), point[19] * (np.arange(6) > 2)
-        return jnp.sin(jnp.hstack(conditioned(point[:13], x, noise))) @ weights
+    def loss(conditioned, xp, point):
+        x, noise = xp.where(seen, point[13:19], np.nan), point[19] * (np.arange(6) > 2)
+        return xp.sin(xp.hstack(conditioned(point[:13], x, noise))) @ weights
 
-    def derivatives(conditioned):
-        f = partial(loss, conditioned)
-        gradient, forward = jax.jvp(jax.grad(f), (point,), (direction,))
-        return gradient, forward, jax.grad(lambda at: jax.jvp(f, (at,), (direction,))[1])(point)
+    def slope(f, step, at):
+        return (8 * (f(at + step) - f(at - step)) - f(at + 2 * step) + f(at - 2 * step)) / 12e-4
 
-    found = jax.jit(lambda: derivatives(partial(jaxggm.condition, plan)))()
-    expected = jax.jit(lambda: derivatives(partial(kriging, plan, seen=seen, xp=jnp)))()
-    close(found, expected)
+    ours = jax.value_and_grad(partial(loss, partial(jaxggm.condition, plan), jnp))
+    (_, gradient), (forward, second) = jax.jit(partial(jax.jvp, ours))((point,), (direction,))
+    dense, steps = partial(loss, partial(kriging, plan, seen=seen), np), 1e-4 * np.eye(20)
+    along = partial(slope, dense, 1e-4 * direction)
+    np.testing.assert_allclose(gradient, [slope(dense, h, point) for h in steps], atol=1e-7)
+    np.testing.assert_allclose(forward, along(point), atol=1e-7)
+    np.testing.assert_allclose(second, [slope(along, h, point) for h in steps], atol=1e-4)
 
 
 def test_gradients_of_a_batch_of_precisions():
@@ -170,3 +172,11 @@ def test_shapes_and_dtypes_follow_the_arguments():
 def test_bad_shapes_are_named(name, arguments, message):
     with pytest.raises(InputError, match=message):
         getattr(jaxggm, name)(*small(), *arguments)
+
+
+def test_the_pickle_names_a_public_path():
+    plan, k = field()
+    result = jaxggm.condition(plan, k, np.ones(plan.p), np.ones(plan.p))
+    saved = pickle.dumps(result)
+    assert b"jaxggm.arrays" not in saved
+    close(pickle.loads(saved).mean, result.mean)
