@@ -8,19 +8,27 @@ theme:
 
 nav:
   - Tutorial: index.md
-  - Guides:
+  - For analysts:
       - data.md
+      - missing.md
       - inference.md
-      - methods.md
-      - batches.md
+      - search.md
+      - bootstrap.md
+      - questionnaire.md
+      - posterior.md
       - tables.md
       - no-estimate.md
       - command-line.md
       - from-r.md
+  - For large fields and JAX:
+      - fields.md
+      - methods.md
+      - jax.md
+      - gpu.md
   - Background:
-      - how-it-works.md
       - benchmarks.md
       - papers.md
+      - how-it-works.md
   - reference.md
 
 validation:

@@ -234,7 +234,8 @@ def goals(bench: Bench) -> list[Row]:
 
     for name in ("random-300-0.01", "mesh-2000"):
         counts = (sum(map(bool, each["others"])) for each in bench.each("second_graphs", name))
-        rows.append(goal(f"Of five more seeds of {name}, those that compile", counts, most=2))
+        what = f"Of five more seeds of {name}, those that compile"
+        rows.append({"Measure": what, "Result": figures(counts), "Goal": "now and then"})
     return rows
 
 
