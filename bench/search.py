@@ -128,7 +128,9 @@ def section(bench: Any) -> list[Row]:
             yield row(what, each("lasso", name, penalty), peer and peer[0], result, f"{goal} times")
         large = each("large", bench.saved(LARGE), LARGE_PENALTY)
         memory = f"; {figures(one['gib'] for one in large)} GiB"
-        yield row(f"`lasso` of {LARGE} at {LARGE_PENALTY}, first", large, None, memory, "120 s, 2 GiB")
+        yield row(
+            f"`lasso` of {LARGE} at {LARGE_PENALTY}, first", large, None, memory, "120 s, 2 GiB"
+        )
         if "bfi" in here:
             x, ours = workloads.table("bfi"), each("select", "bfi", 25)
             result = f"; BIC {ours[0]['bic']:.3f}"

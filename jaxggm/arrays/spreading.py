@@ -1,6 +1,7 @@
 """One program over a batch of any length: in pieces of one shape, over devices and threads."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -8,10 +9,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxggm.arrays.workers import chosen_devices, in_threads, threads_per_device
+from jaxggm.arrays.workers import _BLAS, chosen_devices, in_threads, threads_per_device
 from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
 
 _AXIS = "members"
+# Up to this many variables, the host's products are too small to gain from threads.
+_MOST_FOR_ONE_THREAD = 500
+
+
+def sparing_cores(p: int) -> AbstractContextManager[None]:
+    """For host algebra on `p` variables between fits, after which BLAS's threads would spin."""
+    # SciPy has a BLAS of its own, which is held only if it has been loaded.
+    import scipy.linalg  # noqa: F401
+
+    return _BLAS.held() if p <= _MOST_FOR_ONE_THREAD else nullcontext()
 
 
 def spread(function: Callable[[Any, Any], Any], shared: Any, members: Any, each: int) -> Any:

@@ -10,13 +10,16 @@ from jax import lax
 
 from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.spreading import spread
-from jaxggm.arrays.stages import impatient, remainder, unfinished
+from jaxggm.arrays.stages import impatient, merged, remainder, unfinished
 from jaxggm.arrays.vectors import pad
 from jaxggm.engine.iteration import Program, Request, whole
 from jaxggm.engine.solution import Solution
 from jaxggm.kernels.compiling import on_accelerator
 from jaxggm.methods.registry import METHODS
-from jaxggm.schedule.neighbours import Neighbours, neighbours_of
+from jaxggm.schedule.neighbours import neighbours_of, side_for
+
+# The iterations after which Newton's own steps take over.
+OPENING_BUDGET = 96
 
 
 def solve_subgraphs(
@@ -30,28 +33,24 @@ def solve_subgraphs(
     them side by side.
     """
     record, count = compiled(plan), len(keep)
-    table, fits = record.program.schedule, _side_by_side if on_accelerator() else _in_turn
-    dense = isinstance(table, Neighbours)
+    fits = _side_by_side if on_accelerator() else _in_turn
     request = Request(
         *(pad(plan, np.broadcast_to(vector, (count, plan.p + plan.m))) for vector in (s, init)),
         np.full(count, tol, np.float64),
-        np.full(count, METHODS["dense" if dense else "newton"].max_iter, np.int32),
+        np.full(count, METHODS["newton"].max_iter, np.int32),
     )
     kinds = np.concatenate([np.ones((count, plan.p), np.int32), 2 * keep.astype(np.int32)], 1)
-    weights = pad(plan, kinds)
-    if dense:
-        tables = neighbours_of(record.graph, len(table.degrees), keep)
-        first = impatient(request, METHODS["dense"].patience or 0, np)
-        solution = spread(fits, record.program, (first, weights, tables), each)
-        if (left := np.flatnonzero(unfinished(request, solution))).size:
-            request, ended = jax.tree.map(lambda field: field[left], (request, solution))
-            rest = (remainder(request, ended, np), weights[left], None)
-            second = spread(fits, record.newton, rest, each if on_accelerator() else 1)
-            second = second._replace(iterations=ended.iterations + second.iterations)
-            for field, values in zip(solution, second, strict=True):
-                field[left] = values
-    else:
-        solution = spread(fits, record.newton, (request, weights, None), each)
+    weights, opening, tables = pad(plan, kinds), "quasi-newton", None
+    if record.header.legs[0].name == "dense":
+        opening, tables = "dense", neighbours_of(record.graph, side_for(plan.p), keep)
+    first = impatient(request, OPENING_BUDGET, np)
+    solution = spread(fits, record.program_of(opening), (first, weights, tables), each)
+    if (left := np.flatnonzero(unfinished(request, solution))).size:
+        request, ended = jax.tree.map(lambda field: field[left], (request, solution))
+        rest = (remainder(request, ended, np), weights[left], None)
+        second = spread(fits, record.newton, rest, each if on_accelerator() else 1)
+        for field, values in zip(solution, merged(request, ended, second, np), strict=True):
+            field[left] = values
     return solution._replace(precision=solution.precision[:, : plan.p + plan.m])
 
 

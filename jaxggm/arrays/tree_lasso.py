@@ -6,20 +6,21 @@ Vectors are pattern vectors on the scale of correlations.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxggm.arrays.density import LOG_DET_GRADIENT, Fixed, fixed_of
 from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import pad
 from jaxggm.engine import passes
-from jaxggm.engine.derivatives import derivative
 from jaxggm.engine.solution import Status
+from jaxggm.engine.substitution import substitute
 from jaxggm.graph.patterns import as_sparse, entries
 from jaxggm.kernels.compiling import quickly_compiled
+from jaxggm.schedule.levels import Levels
 
 _MOST_ROUNDS, _MOST_CG_STEPS, _MOST_CORRECTIONS, _PATIENCE = 200, 200, 4, 6
 # The most entries in a piece of a product of sparse matrices.
@@ -34,6 +35,7 @@ class Iterate(NamedTuple):
     marginals: np.ndarray
     log_det: float
     objective: float
+    measured: tuple[passes.Factor, passes.Covariances]
 
 
 class Ended(NamedTuple):
@@ -46,21 +48,27 @@ class Ended(NamedTuple):
 
 
 @quickly_compiled
-def _measure(fixed: Fixed, k: Array) -> tuple[Array, Array]:
-    gradient = derivative(LOG_DET_GRADIENT, fixed, k)
-    return gradient / jnp.maximum(fixed[1], 1), passes.factor(fixed[0], k).log_det
+def _measure(levels: Levels, k: Array) -> tuple[passes.Factor, passes.Covariances]:
+    sigma, factored = passes.covariances(
+        levels, passes.factor(levels, k), len(k), for_products=True
+    )
+    return factored, sigma
 
 
-@quickly_compiled
-def _hessian_product(fixed: Fixed, k: Array, change: Array) -> Array:
-    return -derivative(LOG_DET_GRADIENT, fixed, k, change) / jnp.maximum(fixed[1], 1)
+_hessian_product = quickly_compiled(passes.hessian_product)
+
+
+@partial(quickly_compiled, static_argnums=(0, 1))
+def _columns(p: int, count: int, levels: Levels, factored: passes.Factor, first: Array) -> Array:
+    chosen = jnp.arange(p)[:, None] == first + jnp.arange(count)[None]
+    return substitute(levels, factored.conditionals, chosen.astype(factored.log_det.dtype))
 
 
 class TreeLasso:
     """The problem for the correlations `s` on the pattern of `plan`. It needs float64 enabled."""
 
     def __init__(self, plan: Plan, s: np.ndarray, penalty: float) -> None:
-        self._plan, self._graph, self._fixed = plan, compiled(plan).graph, fixed_of(plan)
+        self._plan, self._graph, self._levels = plan, compiled(plan).graph, compiled(plan).levels
         self._s, self._is_edge = s, np.arange(len(s)) >= plan.p
         self._weights, self._prices = 1.0 + self._is_edge, penalty * self._is_edge
 
@@ -88,18 +96,23 @@ class TreeLasso:
             at = better
         return Ended(at, residual, rounds, Status.MAX_ITER)
 
+    def rows_of_inverse(self, at: Iterate, count: int, first: int) -> np.ndarray:
+        """`count` rows of `inverse(K)` from `first` on, with zeros past its end."""
+        columns = _columns(self._plan.p, count, self._levels, at.measured[0], np.int32(first))
+        return np.asarray(columns).T
+
     def _improved(
         self, at: Iterate, signs: np.ndarray, misfit: np.ndarray, accuracy: float
     ) -> Iterate | None:
         """A Newton step. Edges that it takes across zero are held there, and it is solved again."""
         free = signs != 0
-        plain = step = self._newton(at.k, free, misfit, 0 * misfit, accuracy)
+        plain = step = self._newton(at, free, misfit, 0 * misfit, accuracy)
         for _ in range(_MOST_CORRECTIONS):
             crossed = free & self._is_edge & (signs * (at.k + step) < 0)
             if not crossed.any():
                 break
             free = free & ~crossed
-            step = self._newton(at.k, free, misfit, np.where(crossed, -at.k, step), accuracy)
+            step = self._newton(at, free, misfit, np.where(crossed, -at.k, step), accuracy)
         # Only the plain step is sure to go downhill.
         corrected = None if step is plain else self._search(at, signs, misfit, step, 6)
         return corrected or self._search(at, signs, misfit, plain, 40)
@@ -119,17 +132,17 @@ class TreeLasso:
         return None
 
     def _newton(
-        self, k: np.ndarray, free: np.ndarray, misfit: np.ndarray, step: np.ndarray, accuracy: float
+        self, at: Iterate, free: np.ndarray, misfit: np.ndarray, step: np.ndarray, accuracy: float
     ) -> np.ndarray:
         """`step`, with its `free` values changed so that `W step W = misfit` holds on them."""
         from scipy.sparse.linalg import LinearOperator, cg
 
         # With these factors, the trace of a product is an ordinary inner product.
-        root, padded = np.sqrt(self._weights), pad(self._plan, k)
+        root, k = np.sqrt(self._weights), at.k
         sandwich = _Sandwich(self._graph, k)
 
         def product(change: np.ndarray) -> np.ndarray:
-            image = _hessian_product(self._fixed, padded, pad(self._plan, change))
+            image = _hessian_product(self._levels, *at.measured, pad(self._plan, change))
             return np.asarray(image)[: len(k)]
 
         def on_free(function: Callable[[np.ndarray], np.ndarray]) -> Any:
@@ -144,9 +157,10 @@ class TreeLasso:
         return step + cg(on_free(product), right, **options)[0] / root
 
     def _iterate(self, k: np.ndarray) -> Iterate:
-        marginals, log_det = map(np.asarray, _measure(self._fixed, pad(self._plan, k)))
+        factored, sigma = measured = _measure(self._levels, pad(self._plan, k))
+        marginals, log_det = np.asarray(sigma.marginals)[: len(k)], float(factored.log_det)
         linear = self._trace(k, self._s) + self._trace(np.abs(k), self._prices)
-        return Iterate(k, marginals[: len(k)], float(log_det), linear - float(log_det))
+        return Iterate(k, marginals, log_det, linear - log_det, measured)
 
     def _trace(self, a: np.ndarray, b: np.ndarray) -> float:
         return float((self._weights * a * b).sum())

@@ -23,7 +23,7 @@ from jaxggm.kernels.shrinkage import Lasso, shrunk
 from jaxggm.methods.pace import Pace, after_check, after_sweep, first_pace
 
 # A regression is solved to this share of the last sweep's change. Looser ones spoil the relaxation.
-_INNER_SHARE = 0.01
+_INNER_SHARE = 0.03
 # Checks in a row without a new lowest residual that count as having met rounding error.
 _PATIENCE = 6
 # A fit with a larger residual is of no use, to start from or to compare with others.

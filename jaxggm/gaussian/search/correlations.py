@@ -93,6 +93,17 @@ class Correlations:
         values = parts if self.within is None else [self.on(self.within)[self.p :]]
         return max(float(np.fmax.reduce(np.abs(each), axis=None, initial=0)) for each in values)
 
+    def refutes(self, penalty: float) -> bool:
+        """Whether the lasso's objective plainly falls without bound, so that it has no optimum.
+
+        It does along `K + t v v'` if the linear part is negative at `v v'`. This tries the
+        eigenvector of the least eigenvalue.
+        """
+        if self.semidefinite or self.within is not None or np.isnan(self.matrix).any():
+            return False
+        values, vectors = np.linalg.eigh(self.matrix)
+        return bool(values[0] + penalty * (np.abs(vectors[:, 0]).sum() ** 2 - 1) < -1e-10)
+
     @cached_property
     def _listed(self) -> Any:
         assert self.within is not None

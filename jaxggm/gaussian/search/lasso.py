@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxggm.arrays.spreading import sparing_cores
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError, NoMLEError
 from jaxggm.gaussian.estimate import Estimate
@@ -90,7 +91,8 @@ def lasso(
         "within": None if evidence.within is None else evidence.within.edges.copy(),
         "note": evidence.note(f"the graphical lasso{how}"),
     }
-    walked = _unpenalised(evidence, tol) if penalty == 0 else _walked(evidence, record, tol)
+    with sparing_cores(evidence.p):
+        walked = _unpenalised(evidence, tol) if penalty == 0 else _walked(evidence, record, tol)
     best, table = walked.best, walked.table
     log_likelihood = evidence.n * (table["log_likelihood"] + evidence.log_scale)
     values = judged_by.value(evidence.p, evidence.n, log_likelihood, table["edges"])
@@ -124,7 +126,9 @@ def _walked(evidence: Evidence, record: dict[str, Any], tol: float) -> Walk:
     best, indefinite = walked.best, "" if correlations.semidefinite else _INDEFINITE
     if best.penalty not in walked.unconverged and best.status != Status.CONVERGED:
         walked = _only(_maximum(evidence, best.graph, best.penalty, tol))
-    elif best.status == Status.NO_MLE:
+    elif not best.is_usable and (
+        best.status == Status.NO_MLE or correlations.refutes(best.penalty)
+    ):
         raise NoMLEError(f"the lasso has no optimum at penalty={best.penalty:.4g}.{_INDEFINITE}")
     if best.penalty in walked.unconverged:
         way_out = indefinite or " Use a larger tol or a larger penalty."
@@ -138,6 +142,14 @@ def _walked(evidence: Evidence, record: dict[str, Any], tol: float) -> Walk:
             f"the lasso did not converge at {len(walked.unconverged)} of the path's penalties, "
             f"the largest being {walked.unconverged[0]:.4g}; see Fit.path.{indefinite}",
             ConvergenceWarning,
+        )
+    last, values = walked.table["penalty"][-1], walked.table["log_likelihood"]
+    refit_failed = len(values) > 1 and np.isnan(values[-1]) and last not in walked.unconverged
+    if refit_failed and values[-2] == best.log_likelihood:
+        warn(
+            f"the criterion is lowest just before penalty={last:.4g}, whose graph could not be "
+            f"refitted. Near a graph with no estimate the likelihood grows without bound, so this "
+            f"one may have far too many edges; see Fit.path, and raise gamma or use refit=False"
         )
     if walked.too_wide is not None:
         warn(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxggm.arrays.lasso_fits import Block, choose_on_paths
+from jaxggm.arrays.spreading import sparing_cores
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.gaussian.inference.refits import BATCH_PARAMETERS
 from jaxggm.gaussian.search import paths
@@ -53,7 +54,9 @@ def repeat_search(
     for first in range(0, len(members), step):
         some = members[first : first + step]
         matrices, n = standardised(covariances[some]), np.asarray(sizes, float)[some]
-        for member, found in zip(some, _repeat(search, whole, matrices, n, tol), strict=True):
+        with sparing_cores(p):
+            results = _repeat(search, whole, matrices, n, tol)
+        for member, found in zip(some, results, strict=True):
             result.status[member], result.penalty[member] = found.status, found.penalty
             if found.status == Status.CONVERGED:
                 root = np.sqrt(variances[member])

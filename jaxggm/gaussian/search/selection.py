@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxggm.arrays.spreading import sparing_cores
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.result import Fit, fitted_of
@@ -94,8 +95,9 @@ def select(
     def current() -> Graph:
         return Graph(evidence.nodes, whole.edges[search.present])
 
+    # This refuses a first graph with a pair that has no covariance.
     evidence.on(current())
-    with progress(None, "fits") as bar:
+    with sparing_cores(evidence.p), progress(None, "fits") as bar:
 
         def run(exists: bool) -> bool:
             def report() -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxggm.arrays.subgraphs import OPENING_BUDGET
 from jaxggm.engine.solution import Solution
 from jaxggm.gaussian.existence import is_degenerate
 from jaxggm.gaussian.inference import refits
@@ -18,7 +19,6 @@ from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.search.gains import Gains
 from jaxggm.graph.model import Graph
 from jaxggm.kernels.compiling import on_accelerator
-from jaxggm.methods.registry import METHODS
 
 # A gain in the criterion per observation that rounding could give, and so make the search cycle.
 NO_GAIN = 1e-11
@@ -66,7 +66,7 @@ def run_together(
 
 def method_of(subgraph: Solution) -> str:
     """The method that ended the fit of a subgraph."""
-    return "dense" if subgraph.iterations <= (METHODS["dense"].patience or 0) else "newton"
+    return "dense" if subgraph.iterations <= OPENING_BUDGET else "newton"
 
 
 class Search:

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from jaxggm.arrays.plan import Plan, analyse, compile_graph
-from jaxggm.arrays.products import covariance_product
 from jaxggm.arrays.tree_lasso import TreeLasso
 from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
@@ -54,12 +53,12 @@ def fit_on_tree(
         graph = Graph.from_pairs(range(p), *np.concatenate([kept, added]).T)
         s = correlations.on(graph)
         with placed():
-            plan = _plan(graph, whole_fits)
+            problem = TreeLasso(_plan(graph, whole_fits), s, penalty)
             first = carried_over(support, k, graph, np.arange(p))
-            at, residual, steps, status = TreeLasso(plan, s, penalty).solve(first, tol, report)
+            at, residual, steps, status = problem.solve(first, tol, report)
             worst, rounds = 0.0, rounds + steps
             if not exhaustive:
-                fitted = partial(_strip_of_inverse, plan, at.k, correlations.strip_rows)
+                fitted = partial(problem.rows_of_inverse, at, correlations.strip_rows)
                 added, worst = violations(correlations, penalty, fitted, graph.edges, _ADDED)
         support, k = Graph(range(p), graph.edges[at.k[p:] != 0]), at.k[at.k != 0]
         if worst <= tol or status != Status.CONVERGED:
@@ -94,7 +93,3 @@ def _plan(graph: Graph, whole_fits: bool) -> Plan:
         return compile_graph(graph, method="newton")
     except InputError as error:
         raise TooWide(f"a component of {graph.p:,} variables needs more than that") from error
-
-
-def _strip_of_inverse(plan: Plan, k: np.ndarray, rows: int, first: int) -> np.ndarray:
-    return np.asarray(covariance_product(plan, k, np.eye(rows, plan.p, first)))

@@ -65,6 +65,14 @@ def test_a_refit_solves_the_likelihood_equations_on_the_same_graph():
     assert 0 <= refit.p_value <= 1
 
 
+def test_a_refitted_path_that_runs_into_a_graph_with_no_estimate_warns():
+    x = factor_rows(3, 4)
+    with pytest.warns(UserWarning, match="could not be refitted"):
+        fit = jaxggm.lasso(x, refit=True, criterion="aic")
+    assert fit.converged
+    assert np.isnan(fit.path.criterion.iloc[-1])
+
+
 def test_within_allows_only_its_edges():
     x, upper = factor_rows(50), np.triu(np.random.default_rng(0).random((12, 12)) < 0.4, 1)
     assert_is_optimal(x, jaxggm.lasso(x, within=np.argwhere(upper), gamma=0), upper | upper.T)
@@ -109,7 +117,7 @@ def test_a_tolerance_below_rounding_is_reported():
 @pytest.mark.parametrize("search", [jaxggm.lasso, jaxggm.select])
 def test_doubtful_rows_are_warned_of(search):
     x = factor_rows(60, 4)
-    with pytest.warns(UserWarning, match="number the rows"):
+    with pytest.warns(UserWarning, match="row numbers"):
         search(np.column_stack([np.arange(60), x]))
     x[::7, 0] = np.nan
     with pytest.warns(UserWarning, match='missing="ml"'):
@@ -160,7 +168,11 @@ def test_no_penalty_needs_enough_rows():
 def test_bfi_as_glasso_has_it(real_data, penalty, edges, value, first):
     x = real_data("bfi").dropna().to_numpy(float)
     fit = jaxggm.lasso(x, penalty)
-    found = (len(fit.edges), objective(x, fit.precision.toarray(), penalty), fit.partial_correlations[0, 1])
+    found = (
+        len(fit.edges),
+        objective(x, fit.precision.toarray(), penalty),
+        fit.partial_correlations[0, 1],
+    )
     assert found == pytest.approx((edges, value, first), rel=1e-6)
 
 

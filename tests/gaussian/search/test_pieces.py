@@ -17,7 +17,7 @@ def small_sizes_count_as_large(monkeypatch):
     monkeypatch.setattr(evidence, "MAX_WHOLE", 0)
     monkeypatch.setattr(paths, "MAX_UNSCREENED", 0)
     monkeypatch.setattr(pieces, "_LEAST_BLOCK", 8)
-    monkeypatch.setattr(correlations, "CHUNK_CELLS", 400)
+    monkeypatch.setattr(correlations, "CHUNK_CELLS", 70)
 
 
 @pytest.fixture
@@ -46,14 +46,14 @@ def test_a_long_path_ends_well_past_its_best(monkeypatch):
 @pytest.mark.parametrize(("n", "penalty"), [(200, 0.4), (200, 0.02), (10, 0.1)])
 def test_the_tree_meets_the_conditions_for_every_pair(on_the_tree, monkeypatch, n, penalty):
     monkeypatch.setattr(working_set, "_ADDED", 3)
-    x = chain_rows(n, 28)
+    x = chain_rows(n, 14)
     fit = jaxggm.lasso(x, penalty)
     assert fit.method == "newton"
     assert_is_optimal(x, fit)
 
 
 def test_the_tree_within_a_sparse_graph(on_the_tree):
-    x, allowed = chain_rows(50, 28), np.abs(np.subtract(*np.indices((28, 28)))) <= 2
+    x, allowed = chain_rows(50, 14), np.abs(np.subtract(*np.indices((14, 14)))) <= 2
     assert_is_optimal(x, jaxggm.lasso(x, 0.1, within=allowed), allowed)
 
 
@@ -67,8 +67,8 @@ def test_a_wide_tree_gives_way_to_a_whole_matrix(monkeypatch):
 
 def test_a_support_too_wide_for_memory_names_a_penalty_that_fits(on_the_tree, monkeypatch):
     monkeypatch.setattr(memory, "_SURELY_FITS", 0)
-    monkeypatch.setattr(memory, "available", lambda: 100_000)
-    x = chain_rows(200, 28)
+    monkeypatch.setattr(memory, "available", lambda: 30_000)
+    x = chain_rows(200, 14)
     with pytest.raises(jaxggm.InputError, match=r"too wide.*Use penalty=") as refused:
         jaxggm.lasso(x, 0.01)
     advised = float(re.search(r"Use penalty=([\d.]+)", str(refused.value))[1])
