@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxggm.arrays.workers import _BLAS, chosen_devices, in_threads, threads_per_device
+from jaxggm.arrays.workers import chosen_devices, in_threads, one_blas_thread, threads_per_device
 from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
 
 _AXIS = "members"
@@ -22,7 +22,7 @@ def sparing_cores(p: int) -> AbstractContextManager[None]:
     # SciPy has a BLAS of its own, which is held only if it has been loaded.
     import scipy.linalg  # noqa: F401
 
-    return _BLAS.held() if p <= _MOST_FOR_ONE_THREAD else nullcontext()
+    return one_blas_thread() if p <= _MOST_FOR_ONE_THREAD else nullcontext()
 
 
 def spread(function: Callable[[Any, Any], Any], shared: Any, members: Any, each: int) -> Any:

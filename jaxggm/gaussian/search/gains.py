@@ -33,7 +33,7 @@ class Gains:
         self._sigma = np.linalg.inv(self._precision)
         self._pairs, self._present = whole.edges, present
         self._r, self._k, self._fitted = s[p:], k[p:], self._sigma[i[p:], j[p:]]
-        # How far the estimate's own error can move a length.
+        # How far the estimate's own error can move a length, or the gain of a short step.
         self._slack = 1e-7 + 2 * residual * _norm(self._precision) * np.sqrt(p + present.sum())
 
     def sure(self) -> np.ndarray:
@@ -56,26 +56,55 @@ class Gains:
 
     def between(self, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Close lower and upper bounds for `changes`; infinite where they cannot be had."""
-        from scipy.linalg import solve_triangular
-
         if self._information is None:
             return np.full(len(changes), -np.inf), np.full(len(changes), np.inf)
+        step = max(1, CHUNK_CELLS // len(self._information[0]))
+        parts = np.split(changes, range(step, len(changes), step))
+        return self._bounds(changes, np.concatenate([self._half_solved(c)[1] for c in parts]))
+
+    def just_above(self, changes: np.ndarray) -> np.ndarray:
+        """Upper bounds that are right to third order, at a factorization each.
+
+        With `D` the change's Newton step, `W - W D W` matches S on the new graph. The new estimate
+        has the largest determinant of all such, so the gain is at most `log det K / det (K - D)`.
+        """
+        from scipy.linalg import solve_triangular
+
+        bounds = np.full(len(changes), np.inf)
+        if self._information is None or len(changes) == 0:
+            return bounds
+        (factor, (i, j)), (halves, variances) = self._information, self._half_solved(changes)
+        steps = solve_triangular(factor, halves, lower=True, trans="T", check_finite=False).T
+        deleted, misfit = self._present[changes], (self._fitted - self._r)[changes]
+        sizes = np.where(deleted, self._k[changes] / variances, misfit * variances)
+        short = 2 * sizes**2 * np.where(deleted, variances, 1 / variances) < 0.25
+        ceiling = np.linalg.slogdet(self._precision)[1] + self._slack
+        for number in np.flatnonzero(short).tolist():
+            half = np.zeros_like(self._precision)
+            half[i, j] = -sizes[number] * steps[number]
+            if not deleted[number]:
+                half[tuple(self._pairs[changes[number]])] = sizes[number]
+            bounds[number] = ceiling - np.linalg.slogdet(self._precision - half - half.T)[1]
+        return bounds
+
+    def _half_solved(self, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A column for each change, solved with the information's factor, and its variance.
+
+        An edge's variance is a diagonal entry of the inverse information. That of a new edge is the
+        inverse of its Schur complement.
+        """
+        from scipy.linalg import solve_triangular
+
+        assert self._information is not None
         (factor, pattern), sigma = self._information, self._sigma
-        places = len(sigma) + np.cumsum(self._present) - 1
-        variances, step = np.empty(len(changes)), max(1, CHUNK_CELLS // len(factor))
-        for first in range(0, len(changes), step):
-            some = changes[first : first + step]
-            (i, j), deleted = self._pairs[some].T, self._present[some]
-            # An edge's variance is a diagonal entry of the inverse information. That of a new
-            # edge is the inverse of its Schur complement.
-            right = _cross(sigma, i, j, *pattern)
-            right[deleted] = 0
-            right[deleted, places[some[deleted]]] = 1
-            solved = solve_triangular(factor, right.T, lower=True, check_finite=False)
-            squares = np.einsum("ab,ab->b", solved, solved)
-            left = np.maximum(sigma[i, i] * sigma[j, j] + sigma[i, j] ** 2 - squares, 1e-300)
-            variances[first : first + step] = np.where(deleted, squares, 1 / left)
-        return self._bounds(changes, variances)
+        (i, j), deleted = self._pairs[changes].T, self._present[changes]
+        right = _cross(sigma, i, j, *pattern)
+        right[deleted] = 0
+        right[deleted, len(sigma) - 1 + np.cumsum(self._present)[changes[deleted]]] = 1
+        solved = solve_triangular(factor, right.T, lower=True, check_finite=False)
+        squares = np.einsum("ab,ab->b", solved, solved)
+        left = np.maximum(sigma[i, i] * sigma[j, j] + sigma[i, j] ** 2 - squares, 1e-100)
+        return solved, np.where(deleted, squares, 1 / left)
 
     def _bounds(
         self, changes: np.ndarray | slice, variances: np.ndarray

@@ -134,8 +134,12 @@ class Search:
             if len(changes) == 0:
                 break
             lower, upper = np.subtract(gains.between(changes), prices[changes])
-            upper = np.fmin(upper, ceilings[changes])
-            if (yield from self._take_best(changes, prices, float(np.fmax.reduce(lower)), upper)):
+            upper, assured = np.fmin(upper, ceilings[changes]), float(np.fmax.reduce(lower))
+            close = upper >= max(assured, NO_GAIN)
+            upper[close] = np.fmin(
+                upper[close], gains.just_above(changes[close]) - prices[changes[close]]
+            )
+            if (yield from self._take_best(changes, prices, assured, upper)):
                 return True
         return False
 
@@ -163,24 +167,29 @@ class Search:
         return best is not None
 
     def _leap(self, gains: Gains, prices: np.ndarray, allowed: np.ndarray) -> Asking:
-        """Make many changes that would each gain alone, if together they beat the best of them."""
+        """Make many changes that seem to gain alone, if together they beat what one surely gains."""
         sure, hopeful = gains.sure() - prices, allowed[(gains.at_most() > prices)[allowed]]
         changes = hopeful[np.argsort(-sure[hopeful], kind="stable")[: 8 * self.whole.p]]
-        lower = np.fmax(gains.between(changes)[0] - prices[changes], sure[changes])
-        if not (lower > NO_GAIN).any():
+        if len(changes) == 0:
             return False
-        ranked = changes[np.argsort(-lower, kind="stable")[: np.count_nonzero(lower > NO_GAIN)]]
+        lower, upper = np.subtract(gains.between(changes), prices[changes])
+        likely = np.fmax(lower, sure[changes])
+        assured = float(np.fmax.reduce(likely, initial=NO_GAIN))
+        doubtful = np.flatnonzero((likely <= NO_GAIN) & (upper > NO_GAIN))[: self.whole.p]
+        likely[doubtful] = gains.just_above(changes[doubtful]) - prices[changes[doubtful]]
+        gaining = np.flatnonzero(np.isfinite(likely) & (likely > NO_GAIN))
+        ranked = changes[gaining[np.argsort(-likely[gaining], kind="stable")]]
         apart, used = [], set()
         for change, ends in zip(ranked, self.whole.edges[ranked].tolist(), strict=True):
             if used.isdisjoint(ends):
                 apart.append(change)
                 used.update(ends)
-        while len(apart) > 1:
+        while apart:
             keep = self.present.copy()
             keep[apart] ^= True
             fits = yield Wanted(self.s, self.solution.precision, keep[None], np.array([False]))
             found = 2 * (fits.log_likelihood[0] - self.fit.log_likelihood) - prices[apart].sum()
-            if found > np.nanmax(lower):
+            if found > assured:
                 self.present, self.fit = keep, fits.some(0)
                 return True
             apart = apart[: len(apart) // 2]

@@ -85,6 +85,9 @@ def test_the_bounds_on_the_gains_hold(seed):
     lower, upper = bounds.between(np.arange(10))
     assert (bounds.sure() <= exact + 1e-8).all()
     assert ((lower <= exact) & (exact <= upper) & (upper <= bounds.at_most() + 1e-9)).all()
+    excess = bounds.just_above(np.arange(10)) - exact
+    assert (excess >= 0).all()
+    assert (excess < 3 * exact**2 + 1e-5)[np.abs(exact) < 0.05].all()
     # A gain below 0.01 has a step shorter than 0.15, and its bounds are a fifth apart.
     small = np.abs(exact) < 0.01
     assert ((upper - lower) < 0.22 * np.abs(exact) + 1e-6)[small].all()
@@ -127,7 +130,7 @@ def test_one_variable():
         (frame(), {"within": "a:z"}, "'z' is not a column"),
         (frame(), {"n": 60}, "square"),
         (frame().cov(), {"n": 60, "missing": "ml"}, "no rows"),
-        (np.triu(np.eye(3) + 0.2), {"n": 60}, "not symmetric"),
+        (np.eye(3) + 0.1 + 0.2 * np.tri(3), {"n": 60}, "not symmetric"),
         (frame().assign(site="x"), {}, "'site'"),
     ],
 )
