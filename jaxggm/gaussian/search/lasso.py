@@ -148,8 +148,8 @@ def _walked(evidence: Evidence, record: dict[str, Any], tol: float) -> Walk:
     if refit_failed and values[-2] == best.log_likelihood:
         warn(
             f"the criterion is lowest just before penalty={last:.4g}, whose graph could not be "
-            f"refitted. Near a graph with no estimate the likelihood grows without bound, so this "
-            f"one may have far too many edges; see Fit.path, and raise gamma or use refit=False"
+            f"refitted. Near a graph with no estimate the likelihood grows without bound, so the "
+            f"criterion may mislead; see Fit.path, and raise gamma or use refit=False"
         )
     if walked.too_wide is not None:
         warn(

@@ -167,7 +167,7 @@ class Search:
         return best is not None
 
     def _leap(self, gains: Gains, prices: np.ndarray, allowed: np.ndarray) -> Asking:
-        """Make many changes that seem to gain alone, if together they beat what one surely gains."""
+        """Make many changes that seem to gain alone, if together they beat one's sure gain."""
         sure, hopeful = gains.sure() - prices, allowed[(gains.at_most() > prices)[allowed]]
         changes = hopeful[np.argsort(-sure[hopeful], kind="stable")[: 8 * self.whole.p]]
         if len(changes) == 0:

@@ -66,7 +66,7 @@ def test_a_refit_solves_the_likelihood_equations_on_the_same_graph():
 
 
 def test_a_refitted_path_that_runs_into_a_graph_with_no_estimate_warns():
-    x = factor_rows(3, 4)
+    x = factor_rows(3, 4, seed=2)
     with pytest.warns(UserWarning, match="could not be refitted"):
         fit = jaxggm.lasso(x, refit=True, criterion="aic")
     assert fit.converged
