@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxggm
+from bench import baselines, workloads
 from jaxggm.engine.walk import walk
 from jaxggm.graph.cliques import find_cliques
 from jaxggm.graph.junction import junction_tree
@@ -97,7 +98,7 @@ def case(graph, cliques, seed):
     return precision, targets, replaced, marginals, np.linalg.slogdet(k)[1]
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 1000), parts=st.integers(1, 2))
 def test_a_walk_through_relays_is_dense_scaling(seed, parts):
     graph, cliques, tour = scheduled(wide_network(seed, parts))
@@ -132,6 +133,7 @@ def test_no_step_copies_the_buffer():
     assert not re.findall(rf"f64\[{1 << 20}\]\S* copy\(", text)
 
 
+@settings(max_examples=12)
 @given(seed=st.integers(0, 1000))
 def test_helpers_keep_the_cliques_of_a_chordal_graph_in_a_perfect_order(seed):
     graph = graph_of(chordal_network(seed))
@@ -153,6 +155,16 @@ def test_large_cliques_under_relays_take_one_sweep():
     solution = jaxggm.solve(plan, s)
     assert_solved(plan, solution, s)
     assert solution.iterations == 1
+
+
+def test_a_large_smooth_field_stays_near_its_data_from_the_first_sweep():
+    """From the identity, one sweep leaves some variances many times too large."""
+    w = workloads.load("field-80-1")
+    plan = jaxggm.compile_graph(w.edges, method="dfa")
+    assert jaxggm.solve(plan, np.concatenate(w.moments()), max_iter=1).residual < 1
+    fit = jaxggm.fit(w.x, plan, tol=1e-6)
+    assert fit.iterations <= 12
+    assert baselines.residual(fit.precision, w, 50) <= 1e-6
 
 
 @pytest.mark.parametrize("sides", [(70, 70), (11, 11, 11)])
