@@ -27,7 +27,6 @@ ROWS, MARGINS, LEVELS, TOL = 1_000_000, 8, 6, 1e-6
 VARIABLES, CASES = 50, 10_000
 SEARCHES = {
     "grid": "a 5 x 10 grid",
-    "factors": "5 hidden factors",
     "stocks": "rises of 50 stocks",
 }
 
@@ -51,9 +50,6 @@ def binary_cases(name: str, seed: int = 0) -> pd.DataFrame:
 
         returns = pd.read_csv(next(DATA.glob("stocks.csv*"))).iloc[:, :VARIABLES]
         return returns > returns.median()
-    if name == "factors":
-        hidden = rng.standard_normal((CASES, 5)).repeat(VARIABLES // 5, axis=1)
-        return pd.DataFrame(0.6 * hidden + 0.8 * rng.standard_normal(hidden.shape) > 0)
     edges = [(v, v + k) for v in range(VARIABLES) for k in (1, 10) if v + k < VARIABLES]
     edges = [(u, v) for u, v in edges if v % 10 or v - u > 1]
     couplings = np.zeros((VARIABLES, VARIABLES))

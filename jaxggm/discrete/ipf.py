@@ -102,10 +102,12 @@ def in_slices(
     `work` is the number of cell visits in a sweep.
     """
     with progress(None, "sweeps") as bar:
-        while int(state.status) == Status.MAX_ITER and bar.done < max_iter:
+        while True:
             state = advance(state, np.int32(min(max_iter, bar.done + max(SLICE // work, 1))))
-            bar.update(int(state.iterations) - bar.done, f"residual {float(state.residual):.1e}")
-    return jax.tree.map(np.asarray, state)
+            made = int(state.iterations)
+            if made >= max_iter or int(state.status) != Status.MAX_ITER:
+                return State._make(each if each is None else np.asarray(each) for each in state)
+            bar.update(made - bar.done, f"residual {float(state.residual):.1e}")
 
 
 def on_processor() -> AbstractContextManager[None]:

@@ -30,6 +30,10 @@ LEEWAY = 2.0
 # The visits to cells, a few seconds' worth, that go into refitting the others at the end.
 LAST_CHECK = 2 * 10**9
 
+# Once a change has been too wide, every step is slow and few edges still fit. This many more visits
+# go into finding those.
+AT_THE_LIMIT = 3 * 10**9
+
 
 class Change(NamedTuple):
     """What adding or deleting an edge does to the criterion, as found after `step` steps.
@@ -57,6 +61,7 @@ class Search:
         # There are about p^2 changes to try, so each may cost less as p grows.
         self.most_cells = max(1 << 15, (1 << 27) // len(near) ** 2)
         self._rounding = 1e-7 + 1e-13 * data.n * len(near)
+        self._work_limit = math.inf
         self._left: set[frozenset[Pair]] = set()
         # The last graph that was fitted, whose parts serve the next, and the latest refit.
         self._last: GraphFit | None = None
@@ -66,7 +71,7 @@ class Search:
         """Take steps until no change improves the criterion."""
         while True:
             changes = [self._look(pair) for pair in self._allowed()]
-            if not self._descend(changes, bar) and not self._last_check(changes):
+            if not (self._descend(changes, bar) or self._last_check(changes)):
                 return
 
     def _allowed(self) -> list[Pair]:
@@ -96,11 +101,14 @@ class Search:
 
     def _last_check(self, changes: list[Change]) -> bool:
         """Refit the changes that were passed over on a forecast, the nearest misses first."""
-        limit, promising, taken = self._data.work + LAST_CHECK, set(self.too_wide), False
+        if self._data.work > self._work_limit:
+            return False
+        limit, taken = self._data.work + LAST_CHECK, False
+        promising, work_limit = set(self.too_wide), self._work_limit
         for change in sorted(each for each in changes if not (each.exact or each.hopeful)):
             if self._data.work > limit or (taken := self._take(change)):
                 break
-        self.too_wide = promising
+        self.too_wide, self._work_limit = promising, work_limit
         return taken
 
     def _take(self, change: Change) -> bool:
@@ -172,8 +180,10 @@ class Search:
         # A graph less an edge fits in the tree that it had.
         current = self._fit
         most = min(self.most_cells + (current.length if present else 0), MOST_ENTRIES)
-        changed = self._data.of_graph(_toggled(self.near, pair), most, current)
+        allowed = present or self._data.work <= self._work_limit
+        changed = self._data.of_graph(_toggled(self.near, pair), most, current) if allowed else None
         if changed is None:
+            self._work_limit = min(self._work_limit, self._data.work + AT_THE_LIMIT)
             self.too_wide.add(pair)
             return math.inf
         self._tried = pair, changed

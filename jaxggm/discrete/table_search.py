@@ -85,8 +85,8 @@ def select_table(
     if search.too_wide:
         warn(
             f"{len(search.too_wide):,} promising changes were skipped, such as "
-            f"the edge ({listed(names, min(search.too_wide))}): their junction trees have more "
-            f"than {search.most_cells:,} cells. Search among fewer variables, or merge levels."
+            f"the edge ({listed(names, min(search.too_wide))}): the search reached its limit, a "
+            f"junction tree of {search.most_cells:,} cells. Use fewer variables, or merge levels."
         )
     cliques = cliques_of(subgraph(search.near, range(len(names))))
     return fit_cells(cells, [tuple(names[v] for v in clique) for clique in cliques])

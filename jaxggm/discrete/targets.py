@@ -46,7 +46,7 @@ def read_targets(targets: Any, beside_array: bool = False) -> Targets:
 
     # For each variable: its position, its number of levels, and the margin that first gave them.
     seen: dict[Hashable, tuple[int, int, Margin]] = {}
-    pieces, unlisted = [], []
+    pieces = []
     for k, (margin, values) in enumerate(zip(margins, tables, strict=True)):
         table = as_numbers(values, f"The margin {margin_text(margin)}")
         if table.ndim != len(margin) or not table.size:
@@ -65,9 +65,8 @@ def read_targets(targets: Any, beside_array: bool = False) -> Targets:
             positions.append(position)
         order = sorted(range(table.ndim), key=positions.__getitem__)
         pieces.append(table.transpose(order).ravel())
-        unlisted.append(
-            gaps[k].transpose(order).ravel() if k in gaps else np.zeros(table.size, bool)
-        )
+        if k in gaps:
+            gaps[k] = gaps[k].transpose(order).ravel()
     if not seen:
         raise InputError("The margins name no variable.")
     levels = {name: labels.get(name) or list(range(size)) for name, (_, size, _) in seen.items()}
@@ -75,7 +74,10 @@ def read_targets(targets: Any, beside_array: bool = False) -> Targets:
     if first_bad_count(values):
         _refuse_bad_count(margins, tables, levels)
     check_total(values.sum())
-    return Targets(levels, margins, values, frozenset(labels), np.concatenate(unlisted))
+    unlisted, ends = np.zeros(len(values), dtype=bool), np.cumsum(list(map(len, pieces)))
+    for k, gap in gaps.items():
+        unlisted[ends[k] - len(gap) : ends[k]] = gap
+    return Targets(levels, margins, values, frozenset(labels), unlisted)
 
 
 def check_agreement(targets: Targets, margins: GeneratingClass, tol: float) -> None:
@@ -112,6 +114,8 @@ def _summed_to(
 
 def _as_series(margin: Margin, target: Any) -> Any:
     """A mapping from labels to counts is a labelled target too, and so is a frame of cells."""
+    if isinstance(target, np.ndarray):
+        return target
     if isinstance(target, Mapping):
         import pandas as pd
 

@@ -114,7 +114,7 @@ def test_changes_too_wide_are_reported(monkeypatch):
         search(self, bar)
 
     monkeypatch.setattr(stepwise.Search, "run", narrow)
-    with pytest.warns(UserWarning, match="promising changes were skipped.*more than 10 cells"):
+    with pytest.warns(UserWarning, match="promising changes were skipped.*tree of 10 cells"):
         assert len(edges_of(select_table(drawn((2,) * 6, ring(6))))) == 5
 
 
