@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.vectors import as_real, check_plan, entries
 from jaxggm.errors import InputError
+from jaxggm.kernels.meshes import on_any_mesh
 
 # The most values that are gathered at once, and that are copied from the data at once.
 _GATHERED, _COPIED = 1 << 17, 1 << 23
@@ -46,6 +47,7 @@ def is_dense(p: int, length: int) -> bool:
 
 
 @jax.jit
+@on_any_mesh
 def _moments(rows: Array, columns: Array, x: Array, weights: Array | None) -> Array:
     n, p = x.shape
     share = jnp.ones(n, x.dtype) if weights is None else weights.astype(x.dtype)
