@@ -23,7 +23,9 @@ run: $(VENV)/.has-plot
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2
 
+# The tests skip an extra that fails to import, which would hide a bound that is too low.
 test-lowest: $(VENV)-lowest/.has-lowest
+	$(VENV)-lowest/bin/python -c 'import matplotlib, numpyro, pyarrow, pymetis, pyreadstat, rdata, sklearn'
 	$(VENV)-lowest/bin/python -m pytest -n 2 $(LOWEST_TESTS)
 
 test-without-metis: $(VENV)-without-metis/.lacks-metis

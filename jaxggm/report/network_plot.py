@@ -144,9 +144,11 @@ def _group_legend(ax: Axes, names: list[str], colours: np.ndarray) -> None:
     dot: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 9, "markeredgewidth": 0.6}
     handles = [Line2D([], [], color=c, markeredgecolor=INK, **dot) for c in colours[:-1]]
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "borderpad": 0}
-    legend = Legend(ax, handles, names, frameon=False, fontsize=9, handletextpad=0.2, **place)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    # Before Matplotlib 3.10 a legend drops a name that begins with an underscore.
+    blanks = [" "] * len(names)
+    legend = Legend(ax, handles, blanks, frameon=False, fontsize=9, handletextpad=0.2, **place)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
     ax.add_artist(legend).set_clip_on(False)
 
 
