@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxggm.kernels.fronts import Conditional, Front, eliminate, eliminate_tangent, extend, product
-from jaxggm.kernels.fused import one_kernel
 from jaxggm.kernels.indexing import add_at, loop, read, read_run, take, write, write_run
 from jaxggm.kernels.meshes import sealed
 from jaxggm.schedule.levels import Chunks, Levels, place_of
@@ -70,8 +69,7 @@ def _sizes(chunks: Chunks) -> tuple[int, int, int]:
 def _in_parents(chunks: Chunks, number: Array) -> Array:
     """Where each entry of each separator's block lies in the pool. Padding is negative."""
     links = read(chunks.links, number)
-    # Fused with a gather or a scatter, this would be computed without vector instructions.
-    return one_kernel(lambda: place_of(links[..., None], links[..., None, :], jnp))
+    return place_of(links[..., None], links[..., None, :], jnp)
 
 
 def _put(every: Any, one: Any, number: Array) -> Any:

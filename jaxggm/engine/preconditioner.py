@@ -24,7 +24,7 @@ class Local(NamedTuple):
     Attributes
     ----------
     inverses, members
-        For each class of the cover, `inv(S_cc)`, and `(size, count)` the vertices or else -1.
+        For each class of the cover, `inv(S_cc)`, and `(count, size)` the vertices or else -1.
     lone
         Which pattern values are edges in no clique of the cover.
     shares
@@ -47,11 +47,11 @@ def local_of(cover: Cover, problem: Problem) -> Local:
     inverses, members = [], []
     for positions in cover:
         real = positions >= 0
-        real &= ~(real & (take(weights, positions) == 0)).any(axis=(0, 1), keepdims=True)
-        identity = jnp.eye(len(positions), dtype=target.dtype)[..., None]
+        real &= ~(real & (take(weights, positions) == 0)).any(axis=(1, 2), keepdims=True)
+        identity = jnp.eye(positions.shape[1], dtype=target.dtype)[None]
         blocks = jnp.where(real, take(target, positions), identity)
-        inverse, pivots = invert(jnp.moveaxis(blocks, -1, 0))
-        inverses.append(jnp.moveaxis(inverse, 0, -1))
+        inverse, pivots = invert(blocks)
+        inverses.append(inverse)
         members.append(diagonal(jnp.where(real, positions, -1)))
         held = add_at(held, positions, real.astype(held.dtype))
         impossible |= singular(pivots).any()
@@ -72,7 +72,7 @@ def precondition(cover: Cover, local: Local, problem: Problem, vector: Array) ->
         shares = _at(local.shares, members)
         terms = regression_terms(a, shares, _at(vector, positions))
         # `_edge_terms` has given each vertex its whole `a_i^2`, of which a clique takes its share.
-        terms -= jnp.eye(len(a), dtype=a.dtype)[..., None] * (shares * _at(vector, members))[None]
+        terms -= jnp.eye(a.shape[1], dtype=a.dtype)[None] * (shares * _at(vector, members))[:, None]
         result = _add_blocks(result, positions, terms)
     return result
 
@@ -117,8 +117,8 @@ def definite_start(cover: Cover, local: Local, problem: Problem) -> Array:
 
     fits = []
     for a, members in zip(local.inverses, local.members, strict=True):
-        t = regressions(jnp.concatenate([a, a[::-1, ::-1]], axis=2))
-        owners = jnp.concatenate([members, _shifted(members[::-1], len(r))], axis=1)
+        t = regressions(jnp.concatenate([a, a[:, ::-1, ::-1]]))
+        owners = jnp.concatenate([members, _shifted(members[:, ::-1], len(r))])
         fits.append((t, owners, jnp.where(owners >= 0, diagonal(t) ** 4, 0)))
         totals = add_at(totals, owners, fits[-1][2])
 
@@ -128,8 +128,8 @@ def definite_start(cover: Cover, local: Local, problem: Problem) -> Array:
     result -= r * (first + second)
     for positions, (t, owners, weights) in zip(cover, fits, strict=True):
         share = jnp.where(owners >= 0, weights / take(totals, owners), 0)
-        forward, backward = jnp.split(times(t.swapaxes(0, 1), share[:, None] * t), 2, axis=2)
-        result = _add_blocks(result, positions, forward + backward[::-1, ::-1])
+        forward, backward = jnp.split(times(t.mT, share[..., None] * t), 2)
+        result = _add_blocks(result, positions, forward + backward[:, ::-1, ::-1])
     return result / 2
 
 
@@ -161,6 +161,5 @@ def _shifted(places: Array, shift: np.ndarray | int) -> Array:
 
 
 def _add_blocks(vector: Array, positions: Array, blocks: Array) -> Array:
-    upper = np.ravel_multi_index(np.triu_indices(len(blocks)), blocks.shape[:2]).astype(np.int32)
-    places, values = (take(each.reshape(-1, each.shape[2]), upper) for each in (positions, blocks))
-    return add_at(vector, places, values)
+    upper = np.triu(np.ones(blocks.shape[1:], bool))[None]
+    return add_at(vector, jnp.where(upper, positions, -1), blocks)

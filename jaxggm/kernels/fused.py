@@ -24,7 +24,8 @@ def one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
 
     A dispatched operation costs about 100 ns, which is more than a small block's arithmetic.
     The function must hold no scatter, sort, LAPACK call, large sum or large product: XLA fails to
-    compile those in this way. Other devices get the plain function.
+    compile those in this way. Its result must come from a loop, since XLA splits a large plain
+    operation among threads and then cannot call it. Other devices get the plain function.
     """
     if set_xla_metadata is None:
         return function(*arguments)

@@ -1,30 +1,20 @@
-"""Arithmetic on stacks of clique blocks, `(size, size, count)`.
-
-With the count last, the vector unit works across blocks, however small they are.
-"""
-
-from functools import reduce
-from operator import add
+"""Arithmetic on stacks of clique blocks, `(count, size, size)`."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxggm.kernels.indexing import loop, read, write
-
-_WRITTEN_OUT = 12
+from jaxggm.kernels.indexing import loop
 
 
 def times(a: Array, b: Array) -> Array:
-    """The product of each pair of blocks."""
-    if len(a) <= _WRITTEN_OUT:
-        return reduce(add, (a[:, k, None] * b[None, k] for k in range(len(a))))
-    return jnp.einsum("ikc,kjc->ijc", a, b, precision="highest")
+    """The product of each pair. Written out, a chain of them would fuse and repeat its work."""
+    return jnp.matmul(a, b, precision="highest")
 
 
 def diagonal(blocks: Array) -> Array:
-    """`(size, count)` the diagonal of each block."""
-    return blocks.reshape(-1, blocks.shape[2])[:: len(blocks) + 1]
+    """`(count, size)` the diagonal of each block."""
+    return lax.slice_in_dim(blocks.reshape(len(blocks), -1), 0, None, blocks.shape[1] + 1, axis=1)
 
 
 def regression_terms(a: Array, shares: Array, r: Array) -> Array:
@@ -35,17 +25,18 @@ def regression_terms(a: Array, shares: Array, r: Array) -> Array:
     the sum is `G + G'` for `G = A diag(d) (B - diag(B) / diag(A) A / 2)`.
     """
     b, pivots = times(a, times(r, a)), diagonal(a)
-    g = times(a, (shares / pivots)[:, None] * (b - (diagonal(b) / pivots / 2)[:, None] * a))
-    return g + g.swapaxes(0, 1)
+    g = times(a, (shares / pivots)[..., None] * (b - (diagonal(b) / pivots / 2)[..., None] * a))
+    return g + g.mT
 
 
 def regressions(a: Array) -> Array:
     """`T` with `T' T = A`. Row `v` regresses variable `v` on the later ones, if `A = inv(S_cc)`."""
-    slots = lax.iota(np.int32, len(a))[:, None]
+    slots = lax.iota(np.int32, a.shape[1])[None]
 
     def row(v: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         left, rows = state
-        t = jnp.where(slots >= v, read(left, v) * lax.rsqrt(read(left, v, v))[None], 0)
-        return left - t[:, None] * t[None], write(rows, t, v)
+        t = lax.dynamic_index_in_dim(left, v, 1, keepdims=False)
+        t = jnp.where(slots >= v, t * lax.rsqrt(lax.dynamic_index_in_dim(t, v, 1)), 0)
+        return left - t[:, :, None] * t[:, None], lax.dynamic_update_index_in_dim(rows, t, v, 1)
 
-    return loop(0, len(a), row, (a, a))[1]
+    return loop(0, a.shape[1], row, (a, a))[1]

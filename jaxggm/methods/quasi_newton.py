@@ -17,7 +17,7 @@ from jaxggm.engine.iteration import Problem, Progress, stopped
 from jaxggm.engine.line_search import Search
 from jaxggm.engine.preconditioner import Local, definite_start, forest_start, local_of, precondition
 from jaxggm.engine.solution import Status
-from jaxggm.kernels.indexing import take, write
+from jaxggm.kernels.indexing import take, write_run
 
 # Steps in a row without a new lowest residual, after which Newton's own steps are the better hope.
 _PATIENCE = 100
@@ -29,7 +29,7 @@ class Secants(NamedTuple):
     Attributes
     ----------
     ring
-        `(depth, 2, length)` each `s` and `P y`, at its step's number modulo the depth.
+        `(2 * depth, length)` each `s` and `P y`, at its step's number modulo the depth.
     curvatures, inverse, gram
         Newest first: `s_k . y_k`; the inverse of the lower triangle of `s_k . y_j`, with zeros for
         a pair that is not to be used; and `y_k . P y_j`.
@@ -66,7 +66,10 @@ def start(information: Information, problem: Problem, init: Array) -> tuple[Memo
     guess = jnp.where(init[0] > 0, init, forest_start(problem))
     search = line_search.start(information.levels, problem, origin, guess)
     depth, zero = depth_for(len(init)), jnp.zeros_like(init)
-    ring, square = jnp.zeros((depth, 2, len(init)), init.dtype), jnp.zeros((depth,) * 2, init.dtype)
+    ring, square = (
+        jnp.zeros((2 * depth, len(init)), init.dtype),
+        jnp.zeros((depth,) * 2, init.dtype),
+    )
     return (search, local, Secants(ring, square[0], square, square, zero, zero)), local.impossible
 
 
@@ -76,18 +79,18 @@ def step(
     """Move along the last direction, and take the one that the secants then give."""
     search, local, old = memory
     progress, search, at = line_search.step(information.levels, problem, progress, search, 0.01)
-    image, depth = precondition(information.cover, local, problem, at.gap), len(old.ring)
-    ring = write(old.ring, jnp.stack([at.move, old.image - image]), search.steps % depth)
-    rows, weights = ring.reshape(2 * depth, -1), problem.pattern.weights.astype(image.dtype)
+    image, depth = precondition(information.cover, local, problem, at.gap), len(old.gram)
+    ring = write_run(old.ring, jnp.stack([at.move, old.image - image]), 2 * (search.steps % depth))
+    weights = problem.pattern.weights.astype(image.dtype)
     # This order takes the ring to newest first, and back again.
     by_age = (search.steps - lax.iota(np.int32, depth)) % depth
 
     def dots(vector: Array) -> Array:
-        return take(jnp.matmul(rows, weights * vector, precision="highest").reshape(-1, 2), by_age)
+        return take(jnp.matmul(ring, weights * vector, precision="highest").reshape(-1, 2), by_age)
 
     new = Secants(ring, *_with_newest(old, *dots(old.gap - at.gap).T), at.gap, image)
     scale, amounts = _combination(new, *dots(at.gap).T)
-    correction = jnp.matmul(take(amounts, by_age).ravel(), rows, precision="highest")
+    correction = jnp.matmul(take(amounts, by_age).ravel(), ring, precision="highest")
     search = line_search.aimed(problem, search, at.gap, scale * image + correction)
     return stopped(progress, progress.idle >= _PATIENCE, Status.STALLED), (search, local, new)
 

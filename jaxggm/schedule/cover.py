@@ -11,7 +11,7 @@ from jaxggm.schedule.capacity import round_up
 from jaxggm.schedule.clique_blocks import entries
 from jaxggm.schedule.coarsen import places
 
-# For each size class, `(size, size, count)` positions in a pattern vector, or -1 in the padding.
+# For each size class, `(count, size, size)` positions in a pattern vector, or -1 in the padding.
 Cover = tuple[np.ndarray, ...]
 
 _MOST_CLASSES, _UNIFORM = 3, 6
@@ -81,7 +81,7 @@ def _size_classes(sizes: np.ndarray) -> np.ndarray:
 
 def _gather(graph: Graph, cliques: Ragged, size: int, count: int) -> np.ndarray:
     (row, column), slot = entries(cliques), places(cliques)
-    result = np.full((size, size, count), -1, dtype=np.int32)
+    result = np.full((count, size, size), -1, dtype=np.int32)
     positions = graph.positions(cliques.values[row], cliques.values[column])
-    result[slot[row], slot[column], cliques.rows[row]] = positions
+    result[cliques.rows[row], slot[row], slot[column]] = positions
     return result
