@@ -11,10 +11,10 @@ RANDOM = "random-2000-0.001"
 
 
 def section(bench: Bench, million: bool = False) -> list[Row]:
-    """With `million`, also a field of a million variables, which adds ten minutes a Python."""
+    """With `million`, also a field of a million variables, which adds four minutes a Python."""
     rows = []
     for name, (seconds, memory) in (FIELDS | MILLION if million else FIELDS).items():
-        fits, what = bench.each("fit", bench.saved(name), "dfa"), f"First fit of {name} by `dfa`"
+        fits, what = bench.each("first", bench.saved(name), "dfa"), f"First fit of {name} by `dfa`"
         rows.append(goal(f"{what} (s)", (each["elapsed"] for each in fits), most=seconds))
         peaks = [each["peak"] / GIB for each in fits]
         if memory is None:
