@@ -51,7 +51,8 @@ def sweep_seconds(tree: Outline) -> float:
         return float((pivot_seconds(width) * (5 * tree.residual + 2 * tree.separator + 5)).sum())
     width, residual, share, helped = _relays_expected(tree)
     relays = 6 * share * exchange_seconds(width, 0.7 * width) + 0.11e-9 * residual * width**2
-    return float(1.8e-6 * tree.residual.sum() + relays.sum() + 40e-9 * helped)
+    # Small trees this wide are dense with cliques, which an outline does not show.
+    return float(1e-3 + 1.8e-6 * tree.residual.sum() + relays.sum() + 40e-9 * helped)
 
 
 def tour_bytes(tree: Outline) -> int:
