@@ -1,5 +1,5 @@
 # Times R's searches for a graph. Debian: r-cran-glasso r-cran-qgraph libopenblas0-pthread.
-# Usage: Rscript search.R glasso|ggmModSelect CORRELATION.bin ROWS PENALTY
+# Usage: Rscript search.R glasso|ggmModSelect CORRELATION.bin ROWS PENALTY THRESHOLD
 # The file holds the matrix as doubles, and the precision or the network is written over it.
 args <- commandArgs(trailingOnly = TRUE)
 values <- readBin(args[2], "double", file.size(args[2]) / 8)
@@ -9,7 +9,7 @@ invisible(loadNamespace(if (args[1] == "glasso") "glasso" else "qgraph"))
 
 search <- switch(args[1],
   glasso = function() {
-    glasso::glasso(s, as.numeric(args[4]), thr = 1e-6, penalize.diagonal = FALSE)$wi
+    glasso::glasso(s, as.numeric(args[4]), thr = as.numeric(args[5]), penalize.diagonal = FALSE)$wi
   },
   ggmModSelect = function() qgraph::ggmModSelect(s, rows, verbose = FALSE)$graph
 )

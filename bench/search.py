@@ -27,6 +27,8 @@ from bench.pages import Row, markdown
 TOL = 1e-6
 # The data, the penalty, and the goal: how many times faster than glasso.
 LASSOS = [("stocks", 0.4, 5), ("stocks", 0.2, 5), ("stocks", 0.1, 5), ("prostate", 0.9, 10)]
+# Its residual is shown with its time. On the genes, 1e-6 takes it a minute and a half.
+GLASSO_THRESHOLDS = {"stocks": 1e-6, "prostate": 1e-4}
 LARGE, LARGE_PENALTY = "smooth-140x140", 0.7
 CHECKED_ROWS = 300
 
@@ -78,7 +80,7 @@ def large_trial(path: str, penalty: str) -> dict:
 
 def select_trial(name: str, columns: str) -> dict:
     x = workloads.table(name)[:, : int(columns)]
-    seconds, fit = warm(lambda: jaxggm.select(x, jaxggm.lasso(x, refit=True, criterion="bic")))
+    seconds, fit = warm(lambda: jaxggm.select(x, jaxggm.lasso(x, refit=True, criterion="bic")), 1)
     if abs(jaxggm.fit(x, fit).bic - fit.bic) > 1e-3:
         raise RuntimeError("an ordinary fit of the selected graph has another BIC")
     return {"seconds": seconds, "edges": len(fit.edges), "bic": fit.bic}
@@ -87,7 +89,9 @@ def select_trial(name: str, columns: str) -> dict:
 TRIALS = {"lasso": lasso_trial, "large": large_trial, "select": select_trial}
 
 
-def in_r(function: str, x: np.ndarray, penalty: float = 0) -> tuple[float, np.ndarray] | None:
+def in_r(
+    function: str, x: np.ndarray, penalty: float = 0, threshold: float = 0
+) -> tuple[float, np.ndarray] | None:
     """The seconds that one of R's searches takes and its matrix, or None if it is not installed."""
     loads = ["Rscript", "-e", f"loadNamespace('{'glasso' if function == 'glasso' else 'qgraph'}')"]
     if not shutil.which("Rscript") or subprocess.run(loads, capture_output=True).returncode:
@@ -96,7 +100,7 @@ def in_r(function: str, x: np.ndarray, penalty: float = 0) -> tuple[float, np.nd
         file, script = Path(folder, "s.bin"), Path(__file__).with_name("search.R")
         s = np.corrcoef(x, rowvar=False)
         ((s + s.T) / 2).tofile(file)
-        command = ["Rscript", script, function, file, str(len(x)), str(penalty)]
+        command = ["Rscript", script, function, file, *map(str, (len(x), penalty, threshold))]
         return float(subprocess.check_output(command)), np.fromfile(file).reshape(s.shape)
 
 
@@ -121,16 +125,11 @@ def section(bench: Any) -> list[Row]:
         here = present(["stocks", "prostate", "bfi"])
         for name, penalty, goal in (case for case in LASSOS if case[0] in here):
             x, result = workloads.table(name), ""
-            if peer := in_r("glasso", x, penalty):
+            if peer := in_r("glasso", x, penalty, GLASSO_THRESHOLDS[name]):
                 error = residual(x, (peer[1] + peer[1].T) / 2, penalty)
                 result = f"; glasso leaves a residual of {error:.0e}"
             what = f"`lasso` of {name} ({x.shape[1]} variables) at {penalty}, warm"
             yield row(what, each("lasso", name, penalty), peer and peer[0], result, f"{goal} times")
-        large = each("large", bench.saved(LARGE), LARGE_PENALTY)
-        memory = f"; {figures(one['gib'] for one in large)} GiB"
-        yield row(
-            f"`lasso` of {LARGE} at {LARGE_PENALTY}, first", large, None, memory, "120 s, 2 GiB"
-        )
         if "bfi" in here:
             x, ours = workloads.table("bfi"), each("select", "bfi", 25)
             result = f"; BIC {ours[0]['bic']:.3f}"
@@ -143,6 +142,23 @@ def section(bench: Any) -> list[Row]:
             yield row(what, each("select", "stocks", 60), None, "", "5 s")
 
     return list(rows())
+
+
+def large_section(bench: Any) -> list[Row]:
+    """A lasso whose whole matrix would take 3 GB, in a new process with no cache."""
+    from bench.sections import figures
+
+    trial = ("large", bench.saved(LARGE), str(LARGE_PENALTY))
+    ours = [_in_new_process(python, *trial) for python in bench.pythons]
+    return [
+        {
+            "Search": f"`lasso` of {LARGE} at {LARGE_PENALTY}",
+            "Edges": ours[0]["edges"],
+            "First (s)": figures((one["seconds"] for one in ours), most=120),
+            "Memory (GiB)": figures((one["gib"] for one in ours), most=2),
+            "Goal": "120 s, 2 GiB",
+        }
+    ]
 
 
 def _in_new_process(python: str, *trial: str) -> dict:
@@ -162,4 +178,5 @@ if __name__ == "__main__":
         from bench.sections import Bench
 
         with tempfile.TemporaryDirectory() as scratch:
-            print(markdown(section(Bench([sys.executable], Path(scratch), Path(scratch)))))
+            bench = Bench([sys.executable], Path(scratch), Path(scratch))
+            print(markdown(section(bench)), markdown(large_section(bench)), sep="\n\n")

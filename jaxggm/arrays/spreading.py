@@ -61,5 +61,5 @@ def _program(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> C
     if len(devices) == 1:
         return quickly_compiled(function)
     split = PartitionSpec(_AXIS)
-    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), split), "out_specs": split}
     return quickly_compiled(jax.shard_map(function, mesh=_mesh(devices), check_vma=False, **specs))

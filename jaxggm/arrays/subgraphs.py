@@ -35,7 +35,8 @@ def solve_subgraphs(
     record, count = compiled(plan), len(keep)
     fits = _side_by_side if on_accelerator() else _in_turn
     request = Request(
-        *(pad(plan, np.broadcast_to(vector, (count, plan.p + plan.m))) for vector in (s, init)),
+        pad(plan, np.broadcast_to(s, (count, plan.p + plan.m))),
+        pad(plan, np.broadcast_to(init, (count, plan.p + plan.m))),
         np.full(count, tol, np.float64),
         np.full(count, METHODS["newton"].max_iter, np.int32),
     )

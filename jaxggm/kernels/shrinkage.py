@@ -19,12 +19,12 @@ _PASSES, _MOST_LISTS = 3, 12
 
 
 class Lasso(NamedTuple):
-    """One regression. An infinite penalty holds a coefficient at zero; `count` is the variables."""
+    """One regression. An infinite penalty holds a coefficient at zero; `p` counts the variables."""
 
     sigma: Array
     covariances: Array
     penalties: Array
-    count: Array
+    p: Array
 
 
 def shrunk(lasso: Lasso, beta: Array, tol: Array, room: int) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def _listed(flags: Array, count: Array) -> tuple[Array, Array]:
     """The places below `count` at which any member has a flag, in order, and how many they are."""
     marked = flags.reshape(len(flags), -1).any(axis=1).astype(np.int32)
 
-    def note(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def note(j: Array, state: Any) -> Any:
         return write(state[0], j, state[1]), state[1] + read(marked, j)
 
     return loop(0, count, note, (jnp.zeros_like(marked), np.int32(0)))
@@ -65,7 +65,7 @@ def _listed(flags: Array, count: Array) -> tuple[Array, Array]:
 
 def _product(lasso: Lasso, beta: Array) -> Array:
     """`Sigma beta`, from the rows that count."""
-    near, degree = _listed(beta != 0, lasso.count)
+    near, degree = _listed(beta != 0, lasso.p)
 
     def add_row(t: Array, total: Array) -> Array:
         j = read(near, t)
@@ -76,7 +76,7 @@ def _product(lasso: Lasso, beta: Array) -> Array:
 
 def _descend(lasso: Lasso, free: Array, beta: Array, fitted: Array) -> tuple[Array, Array, Array]:
     """Set each `free` coefficient in turn to its best value. Also returns the last pass's start."""
-    near, degree = _listed(free, lasso.count)
+    near, degree = _listed(free, lasso.p)
     penalties = jnp.where(free, lasso.penalties, np.inf)
 
     # A pass only reads beta, and notes its moves. A move ends in a division, which XLA computes
@@ -104,7 +104,7 @@ def _solve_with_signs(lasso: Lasso, beta: Array, room: int) -> Array:
 
     def head(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         beta, rows, _ = state
-        near, degree = _listed(beta != 0, lasso.count)
+        near, degree = _listed(beta != 0, lasso.p)
         shifted = lasso.covariances - jnp.where(beta != 0, lasso.penalties * jnp.sign(beta), 0)
         packed, rows = regress(lasso.sigma, near[:room], degree, take(shifted, near[:room]), rows)
         goal = loop(0, degree, lambda t, b: write(b, read(packed, t), read(near, t)), 0 * beta)
@@ -113,5 +113,5 @@ def _solve_with_signs(lasso: Lasso, beta: Array, room: int) -> Array:
         moved = jnp.where((reach == length) & (length < 1), 0, beta + length * (goal - beta))
         return moved, rows, length < 1
 
-    start = (beta, jnp.zeros((room, room), beta.dtype), _listed(beta != 0, lasso.count)[1] < room)
+    start = (beta, jnp.zeros((room, room), beta.dtype), _listed(beta != 0, lasso.p)[1] < room)
     return lax.while_loop(lambda state: state[2], head, start)[0]

@@ -98,18 +98,18 @@ def advance(room: int, count: Array, task: Task, state: State, rounds: Any) -> S
     def is_sweeping(state: State) -> Array:
         return (state.outcome.status == RUNNING) & ~state.pace.wants_check
 
-    def step(carry: tuple[Array, State]) -> tuple[Array, State]:
+    def step(carry: tuple[Any, State]) -> tuple[Any, State]:
         state = _sweep(room, count, task, penalties, carry[1], is_sweeping(carry[1]))
         due = ~in_any_member(is_sweeping(state))
         return carry[0] + 1, lax.cond(due, partial(_check, task), lambda same: same, state)
 
-    def unfinished(carry: tuple[Array, State]) -> Array:
+    def unfinished(carry: tuple[Any, State]) -> Array:
         return in_any_member(carry[1].outcome.status == RUNNING) & (carry[0] < rounds)
 
     return lax.while_loop(unfinished, step, (np.int32(0), state))[1]
 
 
-def path(room: int, count: Array, steps: Array, task: Task, penalties: Array) -> Outcome:
+def path(room: int, count: Any, steps: Any, task: Task, penalties: Array) -> Outcome:
     """The fits at the first `steps` of falling `penalties`, each started from the one before.
 
     After a fit that ends far from its optimum, the rest get its status without being tried.
@@ -215,5 +215,8 @@ def _check(task: Task, state: State) -> State:
     )
     measured = select(definite, (precision, log_det, residual), state.outcome[:3])
     waiting = (state.outcome.status == RUNNING) & pace.wants_check
-    checked = (after_check(pace, waiting, residual), Outcome(*measured, pace.sweeps, status))
+    checked = (
+        after_check(pace, waiting, residual),
+        Outcome._make((*measured, pace.sweeps, status)),
+    )
     return State(*state[:2], *select(waiting, (*checked, lowest, idle), state[2:]))

@@ -179,7 +179,7 @@ class Search:
         likely[doubtful] = gains.just_above(changes[doubtful]) - prices[changes[doubtful]]
         gaining = np.flatnonzero(np.isfinite(likely) & (likely > NO_GAIN))
         ranked = changes[gaining[np.argsort(-likely[gaining], kind="stable")]]
-        apart, used = [], set()
+        apart, used = [], set[int]()
         for change, ends in zip(ranked, self.whole.edges[ranked].tolist(), strict=True):
             if used.isdisjoint(ends):
                 apart.append(change)
