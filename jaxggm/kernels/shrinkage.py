@@ -53,7 +53,7 @@ def shrunk(lasso: Lasso, beta: Array, tol: Array, room: int) -> tuple[Array, Arr
     return lax.while_loop(lambda at: (at[0] < _MOST_LISTS) & at[3].any(), improve, start)[1:3]
 
 
-def _listed(flags: Array, count: Array) -> tuple[Array, Array]:
+def _listed(flags: Array, count: Array) -> tuple[Array, Any]:
     """The places below `count` at which any member has a flag, in order, and how many they are."""
     marked = flags.reshape(len(flags), -1).any(axis=1).astype(np.int32)
 
