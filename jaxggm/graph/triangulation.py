@@ -72,7 +72,7 @@ def _candidates(graph: Graph) -> dict[str, Elimination]:
         return tried
     dimensions = 0 if tried else grid_dimensions(graph)
     if dimensions == 3:
-        # On a plane grid the level sets gain less, and DFA's first sweep overshoots in their order.
+        # On a plane grid the level sets gain far less, so that is left to METIS.
         tried["level sets"] = dissected = eliminate(graph, orderings.level_sets(graph))
         # A few long edges spoil the level sets. A cube's widest node is little more than a face.
         if NARROW_GRID < _width(dissected) <= 1.5 * graph.p ** (2 / 3):
