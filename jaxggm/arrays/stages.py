@@ -145,9 +145,3 @@ def traced_fit(plan: Plan) -> tuple[Callable[[Any, Request], Solution], Any]:
     first = programs[0]
     lanes = None if on_accelerator() else _LANES if first.method.narrow(first.schedule) else 1
     return partial(_traced, legs, lanes), programs
-
-
-def patience_of(plan: Plan) -> int | None:
-    """The budget of the first leg, or None if no other follows."""
-    legs = compiled(plan).header.legs
-    return legs[0].budget if len(legs) > 1 else None

@@ -134,22 +134,20 @@ def definite_start(cover: Cover, local: Local, problem: Problem) -> Array:
 
 
 def forest_start(problem: Problem) -> Array:
-    """The estimate on a forest, or zeros if the graph has more than a few cycles.
+    """The sum of the edges' inverse 2 x 2 blocks, less the vertices' own.
 
-    It sums the edges' inverse 2 x 2 blocks, less the vertices' own, and is close on a long cycle.
+    It is the estimate itself on a forest, and close to it wherever the cycles are long.
     """
-    r, edges = problem.target - problem.identity, (problem.pattern.weights == 2)
-    excess, ones = r**2 / (1 - r**2), edges.astype(r.dtype)
-    joined = jnp.sum(_onto_vertices(problem, ones, ones) > 0, dtype=r.dtype)
-    estimate = problem.identity + _onto_vertices(problem, excess, excess) - r / (1 - r**2)
-    return jnp.where(ones.sum() <= 1.02 * joined, estimate, 0)
+    r = problem.target - problem.identity
+    excess = r**2 / (1 - r**2)
+    return problem.identity + _onto_vertices(problem, excess, excess) - r / (1 - r**2)
 
 
 def _onto_vertices(problem: Problem, at_rows: Array, at_columns: Array) -> Array:
     """Sum values at the two ends of the edges onto the diagonal."""
     rows, columns, weights = problem.pattern
-    result = add_at(jnp.zeros_like(at_rows), jnp.where(weights == 2, rows, -1), at_rows)
-    return add_at(result, jnp.where(weights == 2, columns, -1), at_columns)
+    ends = jnp.where(weights[None] == 2, jnp.stack([rows, columns]), -1)
+    return add_at(jnp.zeros_like(at_rows), ends, jnp.stack([at_rows, at_columns]))
 
 
 def _at(vector: Array, places: Array) -> Array:

@@ -121,7 +121,7 @@ def compile_choice(
     if choice.tree is not None and choice.tree.triangulation == "given":
         triangulation = choice.tree.residuals.values[::-1]
     direct = _direct_side(graph, len(pattern.rows)) > 0
-    legs = legs_of(choice, automatic, direct, on_accelerator())
+    legs = legs_of(graph, choice, automatic, direct, on_accelerator())
     header = Header(graph.nodes, graph.m, choice.method, automatic, legs)
     record = Compiled(header, _on_device(pattern), {}, choice.tree, triangulation)
     record.edges = graph.edges.view()

@@ -11,7 +11,7 @@ from jaxggm.engine import line_search, passes
 from jaxggm.engine.information import Information, conjugate_gradients, directly
 from jaxggm.engine.iteration import Problem, Progress, stopped
 from jaxggm.engine.line_search import Search
-from jaxggm.engine.preconditioner import Local, local_of, precondition
+from jaxggm.engine.preconditioner import Local, forest_start, local_of, precondition
 from jaxggm.engine.solution import Status
 
 _MOST_CG_STEPS = 250
@@ -22,13 +22,14 @@ Memory = tuple[Search, Local | None]
 
 
 def narrow(information: Information) -> bool:
-    """The fits that come this far differ too much in length to share a vector unit."""
-    return False
+    """Only small passes leave the vector unit idle, and a factorization takes one fit at a time."""
+    return not information.side and information.levels.front_entries <= 1 << 12
 
 
 def start(information: Information, problem: Problem, init: Array) -> tuple[Memory, Array | bool]:
-    """Search from the identity towards `init`, which is where an earlier leg ended."""
-    search = line_search.start(information.levels, problem, problem.identity, init)
+    """Search from the identity towards `init`, or else towards the formula for a forest."""
+    guess = jnp.where(init[0] > 0, init, forest_start(problem))
+    search = line_search.start(information.levels, problem, problem.identity, guess)
     if information.side:
         return (search, None), False
     local = local_of(information.cover, problem)

@@ -15,7 +15,7 @@ from jaxggm.engine import line_search
 from jaxggm.engine.information import Information
 from jaxggm.engine.iteration import Problem, Progress, stopped
 from jaxggm.engine.line_search import Search
-from jaxggm.engine.preconditioner import Local, definite_start, forest_start, local_of, precondition
+from jaxggm.engine.preconditioner import Local, definite_start, local_of, precondition
 from jaxggm.engine.solution import Status
 from jaxggm.kernels.indexing import take, write_run
 
@@ -59,12 +59,11 @@ def depth_for(length: int) -> int:
 
 
 def start(information: Information, problem: Problem, init: Array) -> tuple[Memory, Array]:
-    """Search from the definite start towards `init` or the formula for a forest."""
+    """Search from the definite start towards `init`."""
     local = local_of(information.cover, problem)
     origin = definite_start(information.cover, local, problem)
     origin = jnp.where(jnp.isfinite(origin).all(), origin, problem.identity)
-    guess = jnp.where(init[0] > 0, init, forest_start(problem))
-    search = line_search.start(information.levels, problem, origin, guess)
+    search = line_search.start(information.levels, problem, origin, init)
     depth, zero = depth_for(len(init)), jnp.zeros_like(init)
     ring, square = (
         jnp.zeros((2 * depth, len(init)), init.dtype),

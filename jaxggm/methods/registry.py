@@ -12,17 +12,16 @@ from jaxggm.errors import InputError
 
 
 class Entry(NamedTuple):
-    """A method's module, its default `max_iter`, and the iterations that count as slow."""
+    """A method's module, and its default `max_iter`."""
 
     module: str
     max_iter: int = 2000
-    patience: int | None = None
 
 
 METHODS = {
-    "dfa": Entry("dfa", patience=48),
+    "dfa": Entry("dfa"),
     "newton": Entry("newton"),
-    "dense": Entry("dense", patience=96),
+    "dense": Entry("dense"),
     "ips-covariance": Entry("classical.ips_covariance"),
     "ips-concentration": Entry("classical.ips_concentration"),
     "localized": Entry("classical.localized"),

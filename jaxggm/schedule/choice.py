@@ -59,19 +59,25 @@ class Choice(NamedTuple):
     dfa_ratio: float = np.inf
 
 
-def legs_of(choice: Choice, automatic: bool, direct: bool, accelerator: bool) -> tuple[Leg, ...]:
+def legs_of(
+    graph: Graph, choice: Choice, automatic: bool, direct: bool, accelerator: bool
+) -> tuple[Leg, ...]:
     """The methods of a fit in order. `direct` says that Newton's equations can be factored.
 
     The time of DFA hardly depends on the data. That of the others grows with the correlations.
     """
     name, newton = choice.method, Leg("newton", 150)
     opening = Leg("quasi-newton", 100 if direct else 1000)
+    # Newton's own steps begin at the formula for a forest, which leaves them little to do.
+    forest = name == "newton" and graph.m <= 1.02 * np.count_nonzero(graph.degrees)
     if not automatic:
-        return (opening, Leg("newton")) if name == "newton" else (Leg(name),)
+        return (opening, Leg(name)) if name == "newton" and not forest else (Leg(name),)
     first = {"newton": opening, "dense": Leg("dense", 96), "dfa": Leg("dfa", 48)}[name]
     resort = (Leg("dfa", 256, resort=True),) if choice.dfa_ratio <= _RESORT else ()
     if choice.parts is not None:
         return Leg("parts", 100), newton, *resort
+    if forest:
+        return newton, *resort
     if name != "dfa" and choice.dfa_ratio <= _RIVAL and not (accelerator or direct):
         return Leg(first.name, min(first.budget, 64), True), Leg("dfa", 48), newton, *resort
     return first, newton, *resort
@@ -165,13 +171,11 @@ def choose(
     # On an accelerator DFA is the last resort, and runs on the host.
     on_cpu = fit_seconds(graph, outline_of(tree), False)[best] if accelerator else seconds[best]
     ratio = dfa_ratio(graph, outline_of(tree), on_cpu)
-    if graph.has_few_cycles:
-        ratio = max(ratio, _RIVAL + 1)
     if cut and (tree.fill == 0 or graph.p > 200):
         parts = prime_parts(graph, tree)
         core = parts.members.sizes[~parts.complete].sum()
         if core <= _CORE_SHARE * graph.p:
-            return Choice("newton", tree, parts, max(ratio, _RIVAL + 1))
+            return Choice("newton", tree, parts, ratio)
     if best == "newton":
         tree = level_tree(graph, tree, triangulation, accelerator)
     return Choice(best, tree, None, ratio)
