@@ -27,8 +27,9 @@ def grouped(data: Any, groups: Any, graph: Any) -> Grouped:
         data = data.collect()
     table = as_table(data)
     if np.isscalar(groups) or groups is None:
-        groups, table = _split_off(data, table, groups, graph)
-    rows = observations(table, graph, choices=())
+        groups, rows = _split_off(data, table, groups, graph)
+    else:
+        rows = observations(table, graph, choices=())
     codes, labels = pd.factorize(_checked(groups, data, len(rows.kept)), sort=True)
     codes = codes[rows.kept]
     if unlabelled := np.count_nonzero(codes < 0):
@@ -48,19 +49,22 @@ def grouped(data: Any, groups: Any, graph: Any) -> Grouped:
     return Grouped(rows, names, group)
 
 
-def _split_off(data: Any, table: Table, name: Any, graph: Any) -> tuple[Any, Table]:
-    """The column of labels, and the table without it."""
+def _split_off(data: Any, table: Table, name: Any, graph: Any) -> tuple[Any, Observations]:
+    """The column of labels, and the observations in the other columns."""
     labels = list(table.labels or ())
     if labels.count(name) != 1:
         raise InputError(
             f"groups must name one column of data, or be a label for each row, and "
             f"{labels.count(name)} columns are named {name!r}"
         )
-    if name in getattr(graph, "nodes", ()):
-        raise InputError(f"{name!r} gives the groups, so it cannot be in the graph; take it out")
     others = np.delete(np.arange(table.width), labels.index(name))
     rest = Table([labels[v] for v in others], len(others), lambda at: table.take(others[at]))
-    return data[name], rest
+    try:
+        return data[name], observations(rest, graph, choices=())
+    except InputError as error:
+        if f"vertex {name!r} " not in str(error):
+            raise
+        raise InputError(f"{name!r} gives the groups, so take it out of the graph") from None
 
 
 def _checked(groups: Any, data: Any, count: int) -> Any:

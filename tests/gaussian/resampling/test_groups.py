@@ -131,7 +131,7 @@ def test_a_group_with_no_estimate_is_named_and_no_ridge_is_advised():
         (np.ones(120), "two or more groups"),
         (X[:, 0], "one of 120, has only 1"),
         (DATA.site[::-1], "in another order"),
-        ("a", "'a'"),
+        ("a", "'a' gives the groups"),
     ],
 )
 def test_refusals(groups, message):
