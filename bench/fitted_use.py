@@ -55,14 +55,15 @@ def sweep(name: str) -> dict:
         return best(lambda: jaxggm.solve(plan, s, tol=1e-14, max_iter=sweeps))
 
     with warnings.catch_warnings(action="ignore", category=jaxggm.ConvergenceWarning):
-        seconds = best(lambda: jaxggm.posterior(w.x, w.edges, 400, chains=1))
-    return {"seconds": seconds / 500, "dfa": (fit(12) - fit(2)) / 10}
+        seconds = best(lambda: jaxggm.posterior(w.x, w.edges, 200, chains=1))
+    return {"seconds": seconds / 300, "dfa": (fit(12) - fit(2)) / 10}
 
 
 def whole(name: str) -> dict:
-    """The default call, checked by `E (D K)_ii = b + degree`."""
+    """A first call with short chains, checked by `E (D K)_ii = b + degree`."""
     w, started = workloads.load(name), time.perf_counter()
-    post = jaxggm.posterior(w.x, w.edges)
+    with warnings.catch_warnings(action="ignore", category=jaxggm.ConvergenceWarning):
+        post = jaxggm.posterior(w.x, w.edges, 200)
     seconds = time.perf_counter() - started
 
     n, (variances, covariances) = len(w.x), w.moments()
@@ -105,7 +106,7 @@ def section(bench) -> list[Row]:
             row(f"{what} (ms)", [1e3 * one["seconds"] for one in found]),
             row("The same, in DFA sweeps", [one["seconds"] / one["dfa"] for one in found], 2),
         ]
-        found, what = each("whole", MORE_GENES), f"`posterior` on {MORE_GENES}, 4 x 1000 draws"
+        found, what = each("whole", MORE_GENES), f"`posterior` on {MORE_GENES}, 4 x 200 draws"
         rows += [
             row(f"{what}, first (s)", [one["seconds"] for one in found]),
             row("Its least effective size", [one["least"] for one in found]),
