@@ -152,7 +152,10 @@ def frustrated():
         ({"prior_scale": np.ones(4)}, "a diagonal of 5 values"),
         ({"prior_scale": np.eye(4)}, "5 x 5 matrix"),
         ({"prior_scale": pd.Series(1.0, list("abcdz"))}, "no value for 'e'"),
-        ({"prior_scale": np.triu(np.ones((5, 5)))}, "prior_scale .* not symmetric"),
+        (
+            {"prior_scale": np.eye(5) + np.arange(1, 26).reshape(5, 5) / 100},
+            "prior_scale .* not symmetric",
+        ),
         ({"prior_scale": frustrated()}, "must be positive definite"),
         ({"data": FRAME.assign(c=1.0)}, "that of 'c' is zero"),
         ({"data": FRAME.assign(b=FRAME.a), "prior_scale": 1e-30}, "larger prior_scale"),
