@@ -31,7 +31,7 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
 
 def _memory_groups(root: Path) -> Iterator[tuple[str, PurePosixPath, str]]:
     """For each hierarchy: where it is mounted, this process's group below that, and the file."""
-    paths = {}
+    paths: dict[str, PurePosixPath] = {}
     for line in _text(root / "proc/self/cgroup").splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
         if path:

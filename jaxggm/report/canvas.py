@@ -59,7 +59,8 @@ def bare_axes(ax: Axes | None, xy: np.ndarray) -> tuple[Axes, float]:
         # The layout engine finds room for legends only if the axes fill their whole slot.
         ax.set_adjustable("datalim")
     else:
-        inches = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+        share = ax.get_position(original=True).size
+        inches = np.multiply(share, ax.figure.bbox.size) / ax.figure.dpi
     ax.update_datalim([low, high])
     ax.margins(0)
     ax.set_aspect("equal")
@@ -70,6 +71,6 @@ def bare_axes(ax: Axes | None, xy: np.ndarray) -> tuple[Axes, float]:
 def resize(ax: Axes, unit: float, beside: float) -> None:
     """Size the figure to what was drawn, with a legend below and `beside` inches on the right."""
     # In keeping the aspect, Matplotlib adds up to a twentieth to the limits.
-    width, height = 1.06 * ax.dataLim.size * unit / 72
+    width, height = 1.06 * np.array(ax.dataLim.size) * unit / 72
     figure: Any = ax.figure
     figure.set_size_inches(max(width, 4) + beside + 0.1, max(height, 2) + 0.65)

@@ -178,7 +178,8 @@ def _draw_vertices(
         diameters = np.clip(0.6 * room, 0.7, 12 if p <= _ALWAYS_NAMED else 7)
     large = diameters.max() > 4
     ax.scatter(
-        *xy.T,
+        xy[:, 0],
+        xy[:, 1],
         s=diameters**2,
         c=fills if fills is not None else PAPER if large else INK,
         edgecolors=INK,
