@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from bench import fitted_use, missing, resampling, sections, startup, stress, surveys
+from bench import fitted_use, missing, resampling, search, sections, startup, stress, surveys
 from bench.pages import Row
 
 SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
@@ -14,6 +14,8 @@ SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
     "methods": sections.methods,
     "startup": startup.section,
     "resampling": resampling.section,
+    "search": search.section,
+    "large-lasso": search.large_section,
     "missing": missing.section,
     "fitted": fitted_use.section,
     "gradients": sections.gradients,

@@ -26,7 +26,7 @@ from jaxggm.arrays.stages import (
     wants,
 )
 from jaxggm.arrays.vectors import pad
-from jaxggm.arrays.workers import chosen_devices, placed, threads_per_device
+from jaxggm.arrays.workers import chosen_devices, host_device, placed, threads_per_device
 from jaxggm.engine.iteration import Program, Request, whole
 from jaxggm.engine.lanes import in_lanes
 from jaxggm.engine.solution import Solution, Status
@@ -83,7 +83,7 @@ class BatchSolver:
 
     def _run(self, leg: Leg, request: Request) -> Solution:
         # A tour takes one small step after another, which is no work for an accelerator.
-        with placed(_host() if leg.resort and on_accelerator() else ()):
+        with placed(host_device() if leg.resort and on_accelerator() else ()):
             stage = self._stage(leg)
             if leg.budget < ALL or stage.lanes == 1:
                 return stage(request)
@@ -148,14 +148,6 @@ def _request(plan: Plan, s: np.ndarray, tol: Any, init: np.ndarray) -> Request:
 def _put(solution: Solution, members: np.ndarray, theirs: Solution) -> None:
     for field, values in zip(solution, theirs, strict=True):
         field[members] = values
-
-
-def _host() -> tuple[Any, ...]:
-    """A CPU device, unless JAX was started without one."""
-    try:
-        return (jax.local_devices(backend="cpu")[0],)
-    except RuntimeError:
-        return ()
 
 
 def _unpadded(solution: Solution, s: np.ndarray) -> Solution:

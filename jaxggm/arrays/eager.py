@@ -14,11 +14,20 @@ import jax
 import numpy as np
 
 from jaxggm.arrays.plan import Plan, compiled
-from jaxggm.arrays.stages import merged, not_begun, remainder, request_for, wants
+from jaxggm.arrays.stages import (
+    impatient,
+    merged,
+    not_begun,
+    remainder,
+    request_for,
+    unfinished,
+    wants,
+)
 from jaxggm.arrays.vectors import as_vector
+from jaxggm.arrays.workers import host_device, placed
 from jaxggm.engine.iteration import Program, Request, advance, begin, finish, whole
 from jaxggm.engine.solution import Solution, Status
-from jaxggm.kernels.compiling import quickly_compiled
+from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
 
 Report = Callable[[int, float], None]
 
@@ -42,28 +51,26 @@ def run(
         for each in (s, tol, max_iter, init)
     )
     request = request_for(plan, as_vector(plan, s, "s"), tol, max_iter, init)
-    record, solution, method = compiled(plan), None, plan.method
-    for leg in record.header.legs:
-        so_far = not_begun(request, np) if solution is None else jax.device_get(solution)
-        if not wants(leg, record.pattern, request, so_far, np):
-            continue
-        rest, done = remainder(request, so_far, np, leg.budget), int(so_far.iterations)
-        # A tour takes one small step after another, which is no work for an accelerator.
-        with jax.default_device(_host()) if leg.resort else nullcontext():
-            solution = _stage(record.program_of(leg.name), rest, report, done)
-        method = {"quasi-newton": "newton", "parts": plan.method}.get(leg.name, leg.name)
-        if int(solution.status) == Status.CONVERGED and not done:
-            break
-        solution = jax.device_put(merged(request, so_far, jax.device_get(solution), np))
-    assert solution is not None
+    record, legs = compiled(plan), compiled(plan).header.legs
+    if legs[0].weak_only and not wants(
+        legs[0], record.pattern, request, not_begun(request, np), np
+    ):
+        legs = legs[1:]
+    name = legs[0].name
+    solution = _stage(record.program_of(name), impatient(request, legs[0].budget, np), report, 0)
+    if int(solution.status) != Status.CONVERGED:
+        so_far = merged(request, not_begun(request, np), jax.device_get(solution), np)
+        for leg in legs[1:]:
+            if not unfinished(request, so_far):
+                break
+            rest, name = remainder(request, so_far, np, leg.budget), leg.name
+            # A tour takes one small step after another, which is no work for an accelerator.
+            with placed(host_device()) if leg.resort and on_accelerator() else nullcontext():
+                new = _stage(record.program_of(name), rest, report, int(so_far.iterations))
+            so_far = merged(request, so_far, jax.device_get(new), np)
+        solution = jax.device_put(so_far)
+    method = {"quasi-newton": "newton", "parts": plan.method}.get(name, name)
     return solution._replace(precision=np.asarray(solution.precision)[: plan.p + plan.m]), method
-
-
-def _host() -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
 
 
 def _stage(program: Program, request: Request, report: Report | None, done: int) -> Solution:

@@ -133,7 +133,7 @@ def analyse(
     triangulation = read_triangulation(graph, triangulation)
     choice = choose(graph, method, triangulation, on_accelerator())
     if (limit := device_bytes()) is not None:
-        admit(graph, choice.method, choice.tree and outline_of(choice.tree), limit)
+        admit(graph, choice.method, None if choice.tree is None else outline_of(choice.tree), limit)
     return graph, triangulation, choice
 
 

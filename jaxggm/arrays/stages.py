@@ -59,7 +59,8 @@ def unfinished(request: Request, so_far: Solution) -> Any:
 def remainder(request: Request, so_far: Solution, xp: Any = jnp, budget: int = 400) -> Request:
     """The request for the next leg."""
     left = xp.minimum(request.max_iter - so_far.iterations, np.int32(budget))
-    return request._replace(init=so_far.precision, max_iter=left * unfinished(request, so_far))
+    left = xp.where(unfinished(request, so_far), left, np.int32(0))
+    return request._replace(init=so_far.precision, max_iter=left)
 
 
 def not_begun(request: Request, xp: Any) -> Solution:
@@ -118,7 +119,7 @@ def batch_by_legs(
 def _by_legs(legs: tuple[Leg, ...], programs: tuple[Program, ...], request: Request) -> Solution:
     def run(leg: Leg, program: Program, wanted: Any, so_far: Solution) -> Solution:
         rest = remainder(request, so_far, jnp, leg.budget)
-        new = whole(program, rest._replace(max_iter=rest.max_iter * wanted))
+        new = whole(program, rest._replace(max_iter=jnp.where(wanted, rest.max_iter, 0)))
         return select(wanted, merged(request, so_far, new, jnp), so_far)
 
     solution = not_begun(request, jnp)

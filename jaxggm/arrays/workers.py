@@ -48,6 +48,14 @@ def placed(devices: tuple[Any, ...] = ()) -> Iterator[None]:
         yield
 
 
+def host_device() -> tuple[Any, ...]:
+    """A CPU device, unless JAX was started without one."""
+    try:
+        return (jax.local_devices(backend="cpu")[0],)
+    except RuntimeError:
+        return ()
+
+
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -16,8 +16,8 @@ from jax.custom_batching import sequential_vmap
 
 from jaxggm.engine.iteration import Problem
 from jaxggm.engine.matrices import matrix_of
-from jaxggm.engine.preconditioner import Cover
 from jaxggm.kernels.indexing import take
+from jaxggm.schedule.cover import Cover
 from jaxggm.schedule.levels import Levels
 
 jax.tree_util.register_dataclass(Levels)
@@ -49,8 +49,8 @@ def directly(side: int, problem: Problem, precision: Array, right: Array) -> Arr
         root = lax.linalg.cholesky(matrix_of(pattern, precision, side), symmetrize_input=False)
         half = lax.linalg.triangular_solve(root, identity, lower=True, transpose_a=True)
         first, second = (take(half, ends).T for ends in pattern[:2])
-        a, b = (each.astype(np.int32) for each in np.triu_indices(side))
-        counted = np.where(a == b, 0.5, 0.5**0.5).astype(right.dtype)[:, None] * weights[None]
+        a, b = (jnp.asarray(each, np.int32) for each in np.triu_indices(side))
+        counted = jnp.where(a == b, 0.5, 0.5**0.5).astype(right.dtype)[:, None] * weights[None]
         columns = (take(first, a) * take(second, b) + take(second, a) * take(first, b)) * counted
         padding = jnp.diag((weights == 0).astype(right.dtype))
         upper = jnp.linalg.qr(jnp.concatenate([columns, padding]), mode="r")

@@ -179,7 +179,8 @@ def covariances(
     """`inv(K)` as a vector of `length`, and the factor with the pool that this has used."""
 
     def body(kind: int, number: Array, separator: Array) -> tuple[Front]:
-        return (extend(*chunk_of(factored.conditionals[kind], number), separator),)
+        psi, d = chunk_of(factored.conditionals[kind], number)
+        return (extend(psi, d, separator),)
 
     keep = for_products and levels.keeps_separators
     sigma, (pool,) = spread(levels, (factored.pool,), length, body, keep)

@@ -14,8 +14,7 @@ from jaxggm.engine.iteration import Problem, singular
 from jaxggm.kernels.indexing import add_at, take
 from jaxggm.kernels.inverse import invert
 from jaxggm.kernels.stacks import diagonal, regression_terms, regressions, times
-
-Cover = tuple[Array, ...]
+from jaxggm.schedule.cover import Cover
 
 
 class Local(NamedTuple):

@@ -129,6 +129,8 @@ def on_each_shard(function: Callable[[Any, Any], Any], shared: Any, batch: Any) 
 
 def _deferred(function: Callable[..., Any], like: Callable[..., Any], arguments: Any) -> Any:
     """`function(*arguments)`, traced only when it is lowered. `like` gives the same shapes."""
+    structure: Any
+    result: Any
     leaves, structure = jax.tree.flatten(arguments)
     places = [at for at, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray)]
     others = [None if at in places else leaf for at, leaf in enumerate(leaves)]

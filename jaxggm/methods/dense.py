@@ -116,7 +116,7 @@ def _each_vertex(
     relaxation: Array,
     fits: Any,
 ) -> tuple[Regressions, Array]:
-    """Steps 2(b) and 2(c) for the first `count` vertices. Also returns each row's largest change."""
+    """Steps 2(b) and 2(c) for the first `count` vertices. Also each row's largest change."""
 
     def vertex(v: Array, state: Any) -> Any:
         fits, changes, space = state

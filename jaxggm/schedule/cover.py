@@ -1,6 +1,7 @@
 """The cliques of three or more vertices, as gathers for the preconditioner and the start."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from jaxggm.schedule.clique_blocks import entries
 from jaxggm.schedule.coarsen import places
 
 # For each size class, `(count, size, size)` positions in a pattern vector, or -1 in the padding.
-Cover = tuple[np.ndarray, ...]
+Cover = tuple[Any, ...]
 
 _MOST_CLASSES, _UNIFORM = 3, 6
 # Less work than this, in multiplications, is not worth another class or another program.

@@ -154,7 +154,7 @@ def _levels(
             by_chunk(homes[values.values]),
         )
 
-    classes = tuple(chunks_of(k) for k in np.flatnonzero(counts))
+    classes = tuple(chunks_of(k) for k in np.flatnonzero(counts).tolist())
     return Levels(classes, np.int32(graph.p), reserve(needed)[0] if layout.shapes else needed)
 
 

@@ -85,7 +85,7 @@ def test_plan_attributes_survive_pickles_and_flattening():
 
 def test_a_plan_stored_in_format_1_opens():
     stored = (
-        b"cjaxggm.arrays.plan\n_unpickle\n(I1\n(Va\nVb\nVc\ntcnumpy\narray\n"
+        b"cjaxggm.solvers.plan\n_unpickle\n(I1\n(Va\nVb\nVc\ntcnumpy\narray\n"
         b"(((I0\nI1\nl(I1\nI2\nlltRVdfa\nVauto\ntR."
     )
     plan = pickle.loads(stored)

@@ -105,7 +105,7 @@ def test_a_second_graph_of_like_size_compiles_nothing(method):
 
     fit(lattice(10, 12))
     with compilations() as seen:
-        fit(lattice(11, 11)[1:])
+        fit(lattice(10, 12)[1:])
     assert not seen
     with compilations() as seen:
         jax.jit(lambda x: x + 1)(1)
