@@ -46,7 +46,10 @@ def quickly_compiled(function: Callable[..., Result], **options: Any) -> Callabl
         # XLA's older CPU emitters take half the time for nearly as fast code. Only jaxlib 0.10 is
         # known to have them, and an unknown option is an error.
         older = jaxlib.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
-        settings = {"xla_cpu_use_fusion_emitters": False} if older else None
+        settings: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if older else {}
+        if jax.default_backend() == "cpu":
+            # Waking a second thread costs more than half of a block's plain operation saves.
+            settings["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         return jax.jit(counted, compiler_options=settings, **options)
 
     def call(*arguments: Any) -> Result:

@@ -15,12 +15,14 @@ from jaxggm.engine import line_search
 from jaxggm.engine.information import Information
 from jaxggm.engine.iteration import Problem, Progress, stopped
 from jaxggm.engine.line_search import Search
-from jaxggm.engine.preconditioner import Local, definite_start, local_of, precondition
+from jaxggm.engine.preconditioner import Local, definite_start, forest_start, local_of, precondition
 from jaxggm.engine.solution import Status
 from jaxggm.kernels.indexing import take, write_run
 
 # Steps in a row without a new lowest residual, after which Newton's own steps are the better hope.
 _PATIENCE = 100
+# Correlations are weak where their squares sum to less than this at an average vertex.
+_WEAK = 1.0
 
 
 class Secants(NamedTuple):
@@ -63,7 +65,13 @@ def start(information: Information, problem: Problem, init: Array) -> tuple[Memo
     local = local_of(information.cover, problem)
     origin = definite_start(information.cover, local, problem)
     origin = jnp.where(jnp.isfinite(origin).all(), origin, problem.identity)
-    search = line_search.start(information.levels, problem, origin, init)
+    guess = init
+    if not information.cover:
+        # With no triangles and weak correlations, the formula for a forest is a better start.
+        r = problem.target - problem.identity
+        weak = problem.trace(r, r) < _WEAK * problem.identity.sum()
+        guess = jnp.where(weak & ~(init[0] > 0), forest_start(problem), init)
+    search = line_search.start(information.levels, problem, origin, guess)
     depth, zero = depth_for(len(init)), jnp.zeros_like(init)
     ring, square = (
         jnp.zeros((2 * depth, len(init)), init.dtype),

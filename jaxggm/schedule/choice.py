@@ -14,7 +14,7 @@ from jaxggm.graph.primes import PrimeParts, prime_parts
 from jaxggm.memory import available, require
 from jaxggm.schedule.coarsen import Outline
 from jaxggm.schedule.front_shapes import node_seconds
-from jaxggm.schedule.widths import sweep_seconds, tour_bytes
+from jaxggm.schedule.widths import NARROW, sweep_seconds, tour_bytes
 
 # Up to this many vertices, one front serves the level pass as well as a tree does.
 TINY = 32
@@ -27,7 +27,6 @@ ALL = 2**31 - 1
 # DFA follows another method at once if it is predicted to be at most this many times slower, and
 # is a last resort up to the second ratio, or up to a second.
 _RIVAL, _RESORT = 4, 30
-_SWEEPS = 28
 
 
 class Leg(NamedTuple):
@@ -88,6 +87,11 @@ def outline_of(tree: JunctionTree) -> Outline:
     return Outline(tree.parent, tree.residuals.sizes, tree.separators.sizes)
 
 
+def dfa_seconds(tree: Outline) -> float:
+    """A whole fit by DFA. The time of a sweep is an underestimate on a narrow tree."""
+    return (30 if tree.width.max() <= NARROW else 16) * sweep_seconds(tree)
+
+
 def pass_seconds(tree: Outline, accelerator: bool) -> float:
     """The level pass, up and down."""
     work = 2 * float(node_seconds(tree.residual, tree.separator).sum())
@@ -106,10 +110,14 @@ def dense_seconds(graph: Graph) -> float:
 def fit_seconds(graph: Graph, tree: Outline, accelerator: bool) -> dict[str, float]:
     """A whole fit by each method that suits the device."""
     # The formula for a forest starts Newton's method at the estimate when cycles are few and long.
-    passes = 3 if graph.has_few_cycles else 36 + 60 * graph.share_in_triangles
-    seconds = {"newton": passes * pass_seconds(tree, accelerator)}
+    # Otherwise triangles and hubs slow it, and it must also earn its longer compilation.
+    hubs = int(graph.degrees.max(initial=0)) > 20 * graph.m / graph.p
+    passes = 3 if graph.has_few_cycles else 20 + 50 * graph.share_in_triangles + 25 * hubs
+    vectors = 0 if accelerator else 2e-4 + 5e-8 * (graph.p + graph.m)
+    handicap = 0 if accelerator or graph.has_few_cycles else 0.08
+    seconds = {"newton": passes * (pass_seconds(tree, accelerator) + vectors) + handicap}
     if not accelerator:
-        seconds |= {"dfa": _SWEEPS * sweep_seconds(tree), "dense": dense_seconds(graph)}
+        seconds |= {"dfa": dfa_seconds(tree), "dense": dense_seconds(graph)}
     return seconds
 
 
@@ -131,7 +139,7 @@ def _pass_bytes(tree: Outline) -> int:
 
 def dfa_ratio(graph: Graph, tree: Outline, seconds: float) -> float:
     """The time of DFA on a CPU over `seconds`, or infinite if it cannot fit in memory."""
-    needed, predicted = bytes_needed(graph, "dfa", tree), _SWEEPS * sweep_seconds(tree)
+    needed, predicted = bytes_needed(graph, "dfa", tree), dfa_seconds(tree)
     if needed > 1 << 26 and needed > available():
         return np.inf
     return min(predicted / seconds, _RESORT) if predicted < 1 else predicted / seconds

@@ -20,6 +20,7 @@ from jaxggm.schedule.pool import allocate
 _NOWHERE = -(1 << 30)
 # A Hessian product keeps the separators' covariances up to this many entries, or else redoes them.
 _KEPT_ENTRIES = 1 << 24
+_SNUG_ENTRIES = 1 << 19
 
 
 class Chunks(NamedTuple):
@@ -125,7 +126,8 @@ def _levels(
     def chunks_of(k: int) -> Chunks:
         size, count, first = int(sizes[k]), int(counts[k]), int(firsts[k])
         static = accelerator or not layout.shapes
-        capacity = count if static else reserve(count)[0]
+        # The factor of a large class is too large to pad.
+        capacity = count if static or count * slabs[k] > _SNUG_ENTRIES else reserve(count)[0]
         values = held.take(np.arange(first, first + count))
         room = round_up(values.sizes.max(initial=1), steps=2) if layout.shapes else length
 

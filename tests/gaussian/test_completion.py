@@ -89,7 +89,7 @@ def test_labels_are_matched_by_name():
         (np.eye(4), "{} has 4"),
         (np.ones((5, 5)), "{} must be positive definite"),
         (np.diag([1.0, 1, 0, 1, 1]), "{} must be positive definite, but its diagonal is zero at 2"),
-        (np.triu(M), "{} is not symmetric"),
+        (M + 0.1 * np.triu(M, 1), "{} is not symmetric"),
         (np.where(mask(ring(5), 5), M, np.nan), "{} is missing or infinite"),
         (np.ones((5, 4)), "{} must be a square matrix"),
         (labelled(M, list("abcdz")), "{} lacks 'e'"),
