@@ -8,6 +8,7 @@ import argparse
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ from jaxggm import Status
 EASY = 3e6
 FAULTS = ("false convergence", "false refusal", "easy but unfinished")
 # Vertices and edges. The last graphs are too large for Newton's equations to be factored.
-SIZES = ((4, 4), (6, 9), (10, 22), (12, 28), (15, 40), (25, 70), (25, 180), (80, 300))
+SIZES = ((4, 4), (7, 12), (10, 22), (12, 28), (15, 40), (25, 70), (25, 180), (80, 300))
 METHODS = ("auto", "auto", "auto", "dfa", "newton", "dense")
 
 
@@ -65,14 +66,15 @@ def outcomes(
 ) -> Iterator[tuple[str, dict]]:
     """What became of each of `count` problems, and what the problem was."""
     rng, single = np.random.default_rng(seed), dtype is np.float32
-    for number in range(count):
-        if number % 25 == 0:
-            # A size takes the less of the problems the longer one of them lasts.
-            shares = np.array([1 / (30 + m) ** 2 for _, m in sizes])
-            p, m = sizes[rng.choice(len(sizes), p=shares / shares.sum())]
+    # A size takes the fewer of the problems the longer one of them lasts.
+    cases = list(product(sizes, methods))
+    shares = np.cumsum([1 / (30 + m) ** 2 for (_, m), _ in cases])
+    numbers = np.searchsorted(shares, (np.arange(count) + 0.5) * shares[-1] / count)
+    for number, new in zip(numbers, np.diff(numbers, prepend=-1) > 0, strict=True):
+        (p, m), method = cases[number]
+        if new:
             pairs = rng.permutation(np.argwhere(np.tri(p, k=-1)))[:m]
-            plan = jaxggm.compile_graph(pairs, p, method=methods[number // 25 % len(methods)])
-            method = methods[number // 25 % len(methods)]
+            plan = jaxggm.compile_graph(pairs, p, method=method)
             i, j = (np.r_[np.arange(p), ends] for ends in plan.edges.T)
         whole = correlations(p, 10 ** rng.uniform(1, 6 if single else 12), rng)
         spectrum = np.linalg.eigvalsh(whole)
@@ -100,7 +102,11 @@ def section(bench: object, count: int = 100_000) -> list[Row]:
     """The counts of each outcome, with a tenth of the problems in float32."""
     rows = []
     for dtype, share in ((np.float64, count - count // 10), (np.float32, count // 10)):
-        seen = Counter(outcome for outcome, _ in outcomes(share, dtype=dtype))
+        seen: Counter[str] = Counter()
+        for outcome, case in outcomes(share, dtype=dtype):
+            seen[outcome] += 1
+            if outcome in FAULTS:
+                print(outcome, case, file=sys.stderr, flush=True)
         names = ("converged", "not converged", *FAULTS)
         rows.append({"Type": dtype.__name__} | {n.capitalize(): f"{seen[n]:,}" for n in names})
     return rows

@@ -12,9 +12,9 @@ from jaxggm.discrete.cases import Cells, read_cells
 from jaxggm.discrete.generating_class import full_size, numbered, sizes_of
 from jaxggm.discrete.graph_likelihood import Likelihoods, Near, cliques_of, subgraph
 from jaxggm.discrete.names import number_text
-from jaxggm.discrete.stepwise import Search
 from jaxggm.discrete.table_fitting import fit_cells
 from jaxggm.discrete.table_result import TableFit
+from jaxggm.discrete.table_steps import Search
 from jaxggm.errors import InputError
 from jaxggm.inputs.frames import is_instance
 from jaxggm.inputs.graph_forms import as_graph

@@ -9,6 +9,7 @@ import numpy as np
 from jaxggm.arrays.plan import Plan, compile_graph
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
+from jaxggm.kernels.compiling import on_accelerator
 
 # A larger plan holds too much memory to keep after its fit is gone.
 MAX_CACHED_PARAMETERS = 50_000
@@ -24,9 +25,9 @@ def plan_for(graph: Graph, method: str, given: Any = None) -> Plan:
         method = given.method
     if graph.p + graph.m > MAX_CACHED_PARAMETERS:
         return compile_graph(graph, method=method)
-    return _recent(graph.nodes, graph.edges.astype(np.int64).tobytes(), method)
+    return _recent(graph.nodes, graph.edges.astype(np.int64).tobytes(), method, on_accelerator())
 
 
 @lru_cache(maxsize=8)
-def _recent(nodes: Sequence[Hashable], edges: bytes, method: str) -> Plan:
+def _recent(nodes: Sequence[Hashable], edges: bytes, method: str, accelerator: bool) -> Plan:
     return compile_graph(Graph(nodes, np.frombuffer(edges, np.int64).reshape(-1, 2)), method=method)

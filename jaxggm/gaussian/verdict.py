@@ -56,7 +56,7 @@ def _advice(plan: Plan, graph: Graph, s: np.ndarray, solution: Solution) -> str:
     """What stopped the fit, and only such ways out as can work."""
     other = "" if compiled(plan).header.automatic else ", or use method='auto'"
     if solution.status == Status.MAX_ITER:
-        advice = f"The iterations ran out. Raise max_iter{other}."
+        advice = f"The iterations ran out. Raise max_iter in fit{other}."
     else:
         enough = 10.0 ** np.ceil(np.log10(2 * max(float(solution.residual), 1e-15)))
         looser = f"tol={enough:g} or " if enough <= 1e-2 else ""

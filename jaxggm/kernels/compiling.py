@@ -10,7 +10,7 @@ import jaxlib
 
 Result = TypeVar("Result")
 
-MOST_PROGRAMS = 24
+MOST_PROGRAMS = 32
 
 
 def on_accelerator() -> bool:
@@ -18,7 +18,10 @@ def on_accelerator() -> bool:
 
     `JAXGGM_ACCELERATOR=1` says so on any device, for tests and for compiling without a GPU.
     """
-    return os.environ.get("JAXGGM_ACCELERATOR") == "1" or jax.default_backend() != "cpu"
+    chosen = jax.default_device.value or jax.default_backend()
+    return (
+        os.environ.get("JAXGGM_ACCELERATOR") == "1" or getattr(chosen, "platform", chosen) != "cpu"
+    )
 
 
 def device_bytes() -> int | None:

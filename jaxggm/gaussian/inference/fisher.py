@@ -16,7 +16,7 @@ import numpy as np
 from jaxggm.arrays.solve import solve
 from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
-from jaxggm.gaussian.missing import changes, information
+from jaxggm.gaussian.missing import changes, observed_information
 from jaxggm.gaussian.missing.estimation import start_from
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import dense_inverse, entries, scales
@@ -100,7 +100,7 @@ def _all_errors(fit: Fitted) -> np.ndarray:
     sigma = dense_inverse(graph, k)
     c = _of_complete_rows(graph, sigma)
     if sample is not None:
-        information.take_off_missing(c, sigma, sample, *start_from(fit, sample.rows))
+        observed_information.take_off_missing(c, sigma, sample, *start_from(fit, sample.rows))
     root = _root_of_inverse(c)
     root[: graph.p] *= 2
     errors, step = np.empty((2, graph.m)), max(1, CHUNK_CELLS // len(k))

@@ -13,7 +13,7 @@ from missing_cases import survey
 
 import jaxggm
 from jaxggm.gaussian.inference import fisher
-from jaxggm.gaussian.missing import information
+from jaxggm.gaussian.missing import observed_information
 
 RING = ring(NAMES)
 
@@ -34,7 +34,7 @@ def test_standard_errors_are_those_of_the_hessian(seed, graph, chunk):
     data = survey(seed=seed)
     fit = ml(data, graph)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(information, "CHUNK_CELLS", chunk)
+        patch.setattr(observed_information, "CHUNK_CELLS", chunk)
         np.testing.assert_allclose(errors_of(fit), dense.standard_errors(fit, data), rtol=1e-5)
 
 
