@@ -134,7 +134,8 @@ def test_a_singular_clique_never_converges(method):
 @pytest.mark.parametrize("max_iter", [0, 1, 2, 3])
 def test_running_out_reports_the_true_residual(max_iter, method):
     plan = ring(method)
-    s = vector(plan, four_cycle(0.6))
+    # Newton's method would finish the textbook's matrix in three steps.
+    s = vector(plan, four_cycle(0.6) if method == "newton" else HASTIE)
     solution = jaxggm.solve(plan, s, max_iter=max_iter, tol=1e-12)
     assert (solution.status, solution.iterations) == (Status.MAX_ITER, max_iter)
     assert solution.residual == pytest.approx(dense_residual(plan, solution.precision, s), 1e-6)

@@ -98,14 +98,18 @@ def test_new_data_and_tolerances_trace_nothing():
 
 
 @pytest.mark.parametrize("method", ["auto", *PRODUCTION])
-def test_a_second_graph_of_like_size_compiles_nothing(method):
-    def fit(edges):
-        plan = jaxggm.compile_graph(edges, method=method)
-        assert jaxggm.solve(plan, jaxggm.moments(plan, observations(plan.p))).converged
+def test_graphs_of_like_size_share_few_programs(method):
+    alike = {}
+    for edge in range(0, 210, 30):
+        plan = jaxggm.compile_graph(np.delete(lattice(10, 12), edge, axis=0), method=method)
+        arrays, structure = jax.tree.flatten(compiled(plan).program)
+        alike.setdefault((structure, *(each.shape for each in arrays)), []).append(plan)
+    first, second, *others = max(alike.values(), key=len)
+    assert others
 
-    fit(lattice(10, 12))
+    assert jaxggm.solve(first, covariances(first)).converged
     with compilations() as seen:
-        fit(lattice(10, 12)[1:])
+        assert jaxggm.solve(second, covariances(second)).converged
     assert not seen
     with compilations() as seen:
         jax.jit(lambda x: x + 1)(1)
