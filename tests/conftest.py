@@ -1,7 +1,6 @@
 """Settings and fixtures for every test."""
 
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 import hypothesis
@@ -24,10 +23,7 @@ _CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jax"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 # Compiling takes most of the time. LLVM's optimiser is half of that, and changes no logic.
-_FLAGS = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 # Two workers fill the cores, and BLAS's threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

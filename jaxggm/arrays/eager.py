@@ -69,7 +69,7 @@ def run(
                 new = _stage(record.program_of(name), rest, report, int(so_far.iterations))
             so_far = merged(request, so_far, jax.device_get(new), np)
         solution = jax.device_put(so_far)
-    method = {"quasi-newton": "newton", "parts": plan.method}.get(name, name)
+    method = plan.method if name == "parts" else "newton" if name.endswith("newton") else name
     return solution._replace(precision=np.asarray(solution.precision)[: plan.p + plan.m]), method
 
 

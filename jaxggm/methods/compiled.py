@@ -81,6 +81,9 @@ class Compiled:
         """A method on this graph."""
         if name in _ON_INFORMATION:
             return Program(self.pattern, self.information, module_of(name))
+        if name == "direct-newton":
+            factored = replace(self.information, side=side_for(len(self.header.nodes)))
+            return Program(self.pattern, factored, module_of("newton"))
         if name not in self.schedules:
             graph, tree, length = self.graph, self.tree, len(self.pattern.rows)
             if name == "dfa" and tree is None:

@@ -27,6 +27,8 @@ ALL = 2**31 - 1
 # DFA follows another method at once if it is predicted to be at most this many times slower, and
 # is a last resort up to the second ratio, or up to a second.
 _RIVAL, _RESORT = 4, 30
+# Up to this many vertices times parameters, factoring Newton's equations is a last resort too.
+_DIRECT_RESORT = 1 << 17
 
 
 class Leg(NamedTuple):
@@ -72,7 +74,9 @@ def legs_of(
     if not automatic:
         return (opening, Leg(name)) if name == "newton" and not forest else (Leg(name),)
     first = {"newton": opening, "dense": Leg("dense", 96), "dfa": Leg("dfa", 48)}[name]
-    resort = (Leg("dfa", 256, resort=True),) if choice.dfa_ratio <= _RESORT else ()
+    resort: tuple[Leg, ...] = (Leg("dfa", 256, resort=True),) if choice.dfa_ratio <= _RESORT else ()
+    if not direct and graph.p * (graph.p + graph.m) <= _DIRECT_RESORT:
+        resort = (Leg("direct-newton", 150, resort=True), *resort)
     if choice.parts is not None:
         return Leg("parts", 100), newton, *resort
     if forest:

@@ -13,6 +13,7 @@ from gaussian_cases import four_cycle
 import jaxggm
 from bench import stress
 from jaxggm import ConvergenceWarning, NoMLEError, Status
+from jaxggm.schedule import choice
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -81,7 +82,8 @@ def test_three_rows_on_a_ring_have_an_estimate_just_when_the_angles_say_so():
     assert seen == {True, False}
 
 
-def test_a_large_graph_is_refused_on_the_evidence_of_a_part():
+def test_a_large_graph_is_refused_on_the_evidence_of_a_part(monkeypatch):
+    monkeypatch.setattr(choice, "_DIRECT_RESORT", 0)
     x = np.random.default_rng(0).standard_normal((3, 100))
     with pytest.raises(NoMLEError, match="no estimate exists"):
-        jaxggm.fit(x, lattice(10, 10))
+        jaxggm.fit(x, jaxggm.compile_graph(lattice(10, 10)))
