@@ -97,8 +97,9 @@ def test_new_data_and_tolerances_trace_nothing():
             assert_solved(plan, solution, covariances(plan, seed=seed), tol)
 
 
-@pytest.mark.parametrize("method", ["auto", *PRODUCTION])
+@pytest.mark.parametrize("method", ["auto", "dfa", "dense"])
 def test_graphs_of_like_size_share_few_programs(method):
+    """The level pass fits its shapes to each tree, so Newton's method makes no such promise."""
     alike = {}
     for edge in range(0, 210, 30):
         plan = jaxggm.compile_graph(np.delete(lattice(10, 12), edge, axis=0), method=method)
