@@ -26,5 +26,22 @@ SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
     "goals": sections.goals,
     "arithmetic": sections.arithmetic,
 }
-# These are for developers. They are printed, and have no place in the manual.
-UNPUBLISHED = ("goals", "arithmetic")
+# These are only printed. To publish one, give it a pair of markers in docs/benchmarks.md.
+UNPUBLISHED = (
+    "goals",
+    "arithmetic",
+    "speed",
+    "startup",
+    "scaling",
+    "methods",
+    "resampling",
+    "search",
+    "large-lasso",
+    "missing",
+    "fitted",
+    "gradients",
+    "discrete",
+    "surveys",
+    "float32",
+    "verdicts",
+)
