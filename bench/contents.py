@@ -30,8 +30,6 @@ SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
 UNPUBLISHED = (
     "goals",
     "arithmetic",
-    "speed",
-    "startup",
     "scaling",
     "methods",
     "resampling",
@@ -39,9 +37,5 @@ UNPUBLISHED = (
     "large-lasso",
     "missing",
     "fitted",
-    "gradients",
-    "discrete",
     "surveys",
-    "float32",
-    "verdicts",
 )
