@@ -39,6 +39,7 @@ def conditioning(name: str) -> dict:
     mean, first = factor.solve(-rows @ np.nan_to_num(x)), np.eye(hidden.sum(), 1)[:, 0]
     np.testing.assert_allclose(given.mean[hidden], mean, atol=1e-8)
     np.testing.assert_allclose(given.covariance[hidden.argmax()], factor.solve(first)[0])
+    jax.block_until_ready(jaxggm.marginals(plan, k))
     return {
         "seconds": best(lambda: jax.block_until_ready(jaxggm.condition(plan, k, x))),
         "marginals": best(lambda: jax.block_until_ready(jaxggm.marginals(plan, k))),
