@@ -85,5 +85,5 @@ def test_three_rows_on_a_ring_have_an_estimate_just_when_the_angles_say_so():
 def test_a_large_graph_is_refused_on_the_evidence_of_a_part(monkeypatch):
     monkeypatch.setattr(choice, "_DIRECT_RESORT", 0)
     x = np.random.default_rng(0).standard_normal((3, 100))
-    with pytest.raises(NoMLEError, match="no estimate exists"):
+    with pytest.raises(NoMLEError, match="The fault lies among"):
         jaxggm.fit(x, jaxggm.compile_graph(lattice(10, 10)))
