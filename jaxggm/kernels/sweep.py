@@ -18,41 +18,46 @@ from jax import Array, lax
 
 from jaxggm.kernels.indexing import loop, read, read_run, take, trailing, write, write_run
 
-# LLVM unrolls a short row into scalar code. At these widths, averaging an update with its mirror
-# image makes the row just long enough to stay a loop, which is vectorised and twice as fast.
-_AVERAGED = range(24, 32)
-
 
 def sweep(
     block: Array, slot_at: Callable[[Array], Array], start: Any, stop: Any, record: Array
 ) -> tuple[Array, Array]:
-    """Pivot on `slot_at(t)` for `t` from `start` to `stop`, each a rank-one update.
+    """Pivot on `slot_at(t)` for `t` from `start` to `stop`, two to each pass over the block.
 
     With `d = A_kk`, and `u` the column `k` of `A` with `u_k = -sign(d)`, a pivot clears that row
     and column, and subtracts `u u' / d`. Each `d` goes to `record[t]`, or past the end, to its
-    last place.
+    last place. After an odd number of pivots, `record[stop]` is 1. The slots must be distinct.
+    """
+
+    def two_pivots(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, block, record = state
+        after = t + np.int32(1)
+        u, v, others, pivots = _columns(block, slot_at(t), jnp.where(after < stop, slot_at(after), -1))
+        d, e = pivots[0], pivots[1]
+        update = (u * (1 / d)[None])[:, None] * u[None] + (v * (1 / e)[None])[:, None] * v[None]
+        block = block * others[:, None] * others[None] - update
+        return after + np.int32(1), block, write(write(record, e, after), d, t)
+
+    state = (jnp.asarray(start, dtype=np.int32), block, record)
+    return lax.while_loop(lambda state: state[0] < stop, two_pivots, state)[1:]
+
+
+def _columns(block: Array, k: Array, j: Array) -> Array:
+    """`(4, width)`: the `u` of pivot `k`, that of `j` after it, 1 for every other slot, both `d`.
+
+    The first `u` has lost the row that the second pivot clears. There is no second if `j` is -1.
     """
     slots = trailing(lax.iota(np.int32, len(block)), block.ndim - 1)
-
-    def prepare(block: Array, t: Any) -> Array:
-        k = slot_at(t)
-        row, d = read(block, k), read(block, k, k)[None]
-        u = jnp.where(slots == k, -jnp.sign(d), row)
-        others = jnp.broadcast_to(slots != k, u.shape).astype(u.dtype)
-        return jnp.stack([u, u * (1 / d), others, jnp.broadcast_to(d, u.shape)])
-
-    # The next row is read from the updated block and carried over. Read at the start of the step,
-    # it would make XLA copy the block rather than update it in place.
-    def pivot(t: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        block, record, (u, scaled, others, d) = state
-        update = u[:, None] * scaled[None]
-        if block.ndim == 2 and len(block) in _AVERAGED:
-            update = (update + scaled[:, None] * u[None]) / 2
-        block = block * others[:, None] * others[None] - update
-        return block, write(record, d[0], t), prepare(block, t + np.int32(1))
-
-    start = jnp.asarray(start, dtype=np.int32)
-    return loop(start, stop, pivot, (block, record, prepare(block, start)))[:2]
+    d, cross = read(block, k, k)[None], read(block, k, j)[None]
+    ratio = cross * (1 / d)
+    e = jnp.where(j < 0, 1, read(block, j, j)[None] - cross * ratio)
+    u = jnp.where(slots == k, -jnp.sign(d), read(block, k))
+    v = jnp.where(slots == k, 0, read(block, j)) - ratio * u
+    v = jnp.where(j < 0, 0, jnp.where(slots == j, -jnp.sign(e), v))
+    others = jnp.broadcast_to((slots != k) & (slots != j), u.shape).astype(u.dtype)
+    columns = [jnp.where(slots == j, 0, u), v, others, jnp.where(slots == 0, d, e)]
+    # XLA writes a stack out whole. So every read ends before the update, which is then in place.
+    return lax.optimization_barrier(jnp.stack(columns))
 
 
 def sweep_blocked(
