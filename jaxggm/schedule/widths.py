@@ -41,7 +41,7 @@ class Arranged(NamedTuple):
 
 def pivot_seconds(width: np.ndarray | int) -> np.ndarray:
     """The measured cost of one pivot in a narrow node, on a CPU."""
-    return 15e-9 + 0.2e-9 * np.square(width)
+    return 20e-9 + 0.12e-9 * np.square(width)
 
 
 def sweep_seconds(tree: Outline) -> float:
@@ -83,7 +83,8 @@ def choose_widths(tree: Outline, clique: int) -> tuple[int, ...]:
     if widest > NARROW:
         return (_BESIDE_RELAYS,) if clique <= _BESIDE_RELAYS else (_BESIDE_RELAYS, NARROW)
     top = max(4, round_up(widest, steps=1 if widest <= 16 else 2))
-    ladder = [width for width in (4, 8, 16, 24, 32, 48) if width < top]
+    # LLVM unrolls a row of 16 into scalar code, which takes as long as a row of 24.
+    ladder = [width for width in (4, 8, 24, 32, 48) if width < top]
     cost = _Costs(tree)
     options = (
         (*lower, top) for count in range(MOST_CLASSES) for lower in combinations(ladder, count)
