@@ -12,7 +12,7 @@ from operator import add
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxggm.kernels.inverse import invert
 
@@ -44,9 +44,8 @@ def product(a: Array, b: Array) -> Array:
 
 
 def _transposed_product(a: Array, b: Array) -> Array:
-    if _written_out(a.mT, b):
-        return product(a.mT, b)
-    return jnp.einsum("bki,bkj->bij", a, b, precision="highest")
+    # Folded into the product, the transposition would send it to a library that is half as fast.
+    return product(a.mT if _written_out(a.mT, b) else lax.optimization_barrier(a.mT), b)
 
 
 def _update(front: Front, psi: Array, own_psi: Array) -> Array:

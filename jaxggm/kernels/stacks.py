@@ -1,15 +1,25 @@
 """Arithmetic on stacks of clique blocks, `(count, size, size)`."""
 
+from functools import reduce
+from operator import add
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxggm.kernels.indexing import loop
 
+_WRITTEN_OUT = 6
+
 
 def times(a: Array, b: Array) -> Array:
-    """The product of each pair. Written out, a chain of them would fuse and repeat its work."""
-    return jnp.matmul(a, b, precision="highest")
+    """The product of each pair, written out where a library call would cost more than it."""
+    if a.shape[-1] > _WRITTEN_OUT:
+        return jnp.matmul(a, b, precision="highest")
+    # Without the barriers a chain of products would fuse, and repeat its work.
+    a, b = lax.optimization_barrier((a, b))
+    terms = (a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
+    return lax.optimization_barrier(reduce(add, terms))
 
 
 def diagonal(blocks: Array) -> Array:
