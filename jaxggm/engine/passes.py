@@ -68,8 +68,10 @@ def _sizes(chunks: Chunks) -> tuple[int, int, int]:
 
 def _in_parents(chunks: Chunks, number: Array) -> Array:
     """Where each entry of each separator's block lies in the pool. Padding is negative."""
-    links = read(chunks.links, number)
-    return place_of(links[..., None], links[..., None, :], jnp)
+    # Left to fuse, the slices would be worked out again for each entry.
+    links = lax.optimization_barrier(tuple(read(chunks.links, number)))
+    rows, columns = ([each[..., None] for each in links], [each[:, None] for each in links])
+    return lax.optimization_barrier(place_of(rows, columns, jnp))
 
 
 def _put(every: Any, one: Any, number: Array) -> Any:
@@ -125,7 +127,7 @@ def spread(
         places, start = _in_parents(chunks, number), read(chunks.starts, number)
         # What the padding reads is multiplied by zero.
         separators = lax.optimization_barrier([take(pool, places) for pool in pools])
-        fronts = body(kind, number, *separators)
+        fronts = lax.optimization_barrier(body(kind, number, *separators))
         rows = [jnp.concatenate([each.own.ravel(), each.cross.ravel()]) for each in fronts]
         pools = tuple(
             write_run(write_run(pool, row, start), front.rest.ravel(), start + len(row))

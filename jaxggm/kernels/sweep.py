@@ -95,7 +95,9 @@ def sweep_blocked(
         signs = jnp.sign(pivots)[:, None]
         rows = jnp.where(cleared, -own.astype(rows.dtype), signs * rows)
         scaled = jnp.einsum("ab...,bj...->aj...", corner, rows, precision="highest")
-        update = jnp.einsum("ai...,aj...->ij...", rows, scaled, precision="highest")
+        # Folded into the product, the transposition would send it to a slower library.
+        columns = lax.optimization_barrier(rows.swapaxes(0, 1))
+        update = jnp.einsum("ia...,aj...->ij...", columns, scaled, precision="highest")
         block = jnp.where(cleared | cleared.swapaxes(0, 1), 0, block) + update
         return block, write_run(record, pivots, first)
 
