@@ -5,7 +5,7 @@ parameters, a factorization does.
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxggm.engine import line_search, passes
 from jaxggm.engine.information import Information, conjugate_gradients, directly
@@ -13,6 +13,7 @@ from jaxggm.engine.iteration import Problem, Progress, stopped
 from jaxggm.engine.line_search import Search
 from jaxggm.engine.preconditioner import Local, forest_start, local_of, precondition
 from jaxggm.engine.solution import Status
+from jaxggm.kernels.fused import in_any_member
 
 _MOST_CG_STEPS = 250
 # Steps in a row without a new lowest residual that show the directions to be of no use.
@@ -44,7 +45,8 @@ def step(
     progress, search, at = line_search.step(levels, problem, progress, search, 0.25, not side)
     progress = stopped(progress, progress.idle >= _PATIENCE, Status.STALLED)
     if local is None:
-        direction = directly(side, problem, search.origin, at.gap)
+        solved = partial(directly, side, problem, search.origin, at.gap)
+        direction = lax.cond(in_any_member(progress.running), solved, lambda: at.gap)
     else:
         # Solve loosely while far away, and never more tightly than the tolerance asks.
         residual = progress.residual
