@@ -74,7 +74,7 @@ def _gradient(fixed: Fixed, precision: Array) -> Array:
 def _hessian_product(fixed: Fixed, precision: Array, change: Array) -> Array:
     levels, weights = fixed
     factored = passes.factor(levels, precision)
-    sigma, _ = passes.covariances(levels, factored, len(weights), for_products=True)
+    sigma, _ = passes.covariances(levels, factored, len(weights), True)
     return -_weighted(weights, factored, passes.hessian_product(levels, factored, sigma, change))
 
 

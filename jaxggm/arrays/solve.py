@@ -21,7 +21,8 @@ from jaxggm.engine.iteration import Problem, Request, epsilon, units
 from jaxggm.engine.preconditioner import local_of, precondition
 from jaxggm.engine.solution import Solution
 from jaxggm.kernels.fused import in_any_member
-from jaxggm.kernels.meshes import on_any_mesh, on_one_device, sealed, varying_alike
+from jaxggm.kernels.indexing import any_of
+from jaxggm.kernels.meshes import on_any_mesh, on_one_device, sealed, traced_once, varying_alike
 from jaxggm.schedule.choice import ALL
 
 # The most steps of conjugate gradients, and the most where a factorization can take over.
@@ -125,10 +126,11 @@ def _padded_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
 
 
 def _poisoned(good: Array, change: Array) -> Array:
-    return jnp.where(good | (change == 0).all(), change, np.nan)
+    return jnp.where(good | ~any_of(change != 0), change, np.nan)
 
 
 @sealed
+@traced_once
 def _inverse_hessian(plan: Plan, problem: Problem, precision: Array, right: Array) -> Array:
     """Solve with the Hessian of log det K. The result is NaN if no way of solving succeeds."""
     information, weights = compiled(plan).information, problem.pattern.weights

@@ -16,6 +16,7 @@ from jaxggm.engine.lanes import in_lanes
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.kernels.compiling import on_accelerator
 from jaxggm.kernels.fused import in_any_member
+from jaxggm.kernels.meshes import traced_once
 from jaxggm.methods.registry import METHODS
 from jaxggm.schedule.choice import ALL, Leg
 from jaxggm.schedule.pattern import Pattern
@@ -133,7 +134,7 @@ def _by_legs(legs: tuple[Leg, ...], programs: tuple[Program, ...], request: Requ
     return solution
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(traced_once, static=(0, 1))
 def _traced(legs: tuple[Leg, ...], lanes: int | None, programs: Any, request: Request) -> Solution:
     return in_lanes(partial(_by_legs, legs), lanes)(programs, request)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxggm.engine.iteration import singular
-from jaxggm.kernels.indexing import take
+from jaxggm.kernels.indexing import any_of, take
 from jaxggm.kernels.inverse import invert
 
 
@@ -14,5 +14,5 @@ def inverse_blocks(gathers: tuple[Array, ...], where: Array, target: Array) -> t
     for gather in gathers:
         inverse, pivots = invert(jnp.moveaxis(target[gather], -1, 0))
         inverses.append(jnp.moveaxis(inverse, 0, -1).ravel())
-        flags.append(singular(pivots).any())
+        flags.append(any_of(singular(pivots)))
     return take(jnp.concatenate(inverses), where), jnp.stack(flags).any()

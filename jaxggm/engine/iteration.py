@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.kernels.fused import in_any_member
-from jaxggm.kernels.indexing import take
+from jaxggm.kernels.indexing import any_of, take
 from jaxggm.schedule.pattern import Pattern
 
 RUNNING = len(Status)
@@ -191,15 +191,15 @@ def begin(program: Program, request: Request) -> State:
     target = jnp.where(weights == 2, s / scale, (weights == 1).astype(s.dtype))
     problem = Problem(pattern, target, request.tol, request.max_iter)
     init = problem.masked(request.init * scale)
-    init = jnp.where(jnp.isfinite(init).all(), init, 0)
+    init = jnp.where(any_of(~jnp.isfinite(init)), 0, init)
 
     nan, zero = jnp.full((), np.nan, s.dtype), jnp.zeros((), np.int32)
     infinity = jnp.full((), np.inf, s.dtype)
     progress = Progress(target * nan, nan, infinity, zero, zero + RUNNING, infinity, zero)
     invalid = ((weights > 0) & ~jnp.isfinite(s)) | ((weights == 1) & (s <= 0))
-    progress = stopped(progress, invalid.any(), Status.INVALID)
+    progress = stopped(progress, any_of(invalid), Status.INVALID)
     memory, impossible = program.method.start(program.schedule, problem, init)
-    impossible |= ((weights == 2) & singular(1 - target**2)).any()
+    impossible |= any_of((weights == 2) & singular(1 - target**2))
     progress = stopped(progress, impossible, Status.NO_MLE)
     return State(problem._replace(pattern=None), progress, memory)
 

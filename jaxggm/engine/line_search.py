@@ -10,6 +10,7 @@ from jaxggm.engine import passes
 from jaxggm.engine.iteration import Problem, Progress, judge, resolution, select, stopped
 from jaxggm.engine.solution import Status
 from jaxggm.kernels.fused import in_any_member
+from jaxggm.kernels.indexing import any_of
 from jaxggm.schedule.levels import Levels
 
 _SHORTEST_STEP = 2.0**-30
@@ -80,7 +81,7 @@ def step(
         again = progress.running & ~accepted & ~hopeless
         return jnp.where(again, shorter, length), accepted, in_any_member(again), factored
 
-    guessed = ~first | (search.direction != 0).any()
+    guessed = ~first | any_of(search.direction != 0)
     length = jnp.where(problem.refuted_by(ray) & ~first, _RAY, guessed.astype(ray.dtype))
     state = (length, jnp.zeros((), bool), jnp.ones((), bool), search.space)
     length, accepted, _, factored = lax.while_loop(lambda state: state[2], attempt, state)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxggm.kernels.fronts import Conditional, Front, eliminate, eliminate_tangent, extend, product
 from jaxggm.kernels.indexing import add_at, loop, read, read_run, take, write, write_run
-from jaxggm.kernels.meshes import sealed
+from jaxggm.kernels.meshes import sealed, traced_once
 from jaxggm.schedule.levels import Chunks, Levels, place_of
 
 State = TypeVar("State")
@@ -55,7 +55,12 @@ def upward(chunks: Chunks, body: Callable[[Array, State], State], state: State) 
 
 def downward(chunks: Chunks, body: Callable[[Array, State], State], state: State) -> State:
     """Run `body` on each chunk of a class, parents first."""
-    return upward(chunks, lambda step, state: body(_count(chunks) - 1 - step, state), state)
+
+    # With a number that is carried, and not worked out, both ways share the kernels that read it.
+    def step(_: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
+        return carry[0] - np.int32(1), body(*carry)
+
+    return upward(chunks, step, (jnp.asarray(_count(chunks) - np.int32(1)), state))[1]
 
 
 def _count(chunks: Chunks) -> Any:
@@ -69,7 +74,7 @@ def _sizes(chunks: Chunks) -> tuple[int, int, int]:
 def _in_parents(chunks: Chunks, number: Array) -> Array:
     """Where each entry of each separator's block lies in the pool. Padding is negative."""
     # Left to fuse, the slices would be worked out again for each entry.
-    links = lax.optimization_barrier(tuple(read(chunks.links, number)))
+    links = lax.optimization_barrier(read(chunks.links, number))
     rows, columns = ([each[..., None] for each in links], [each[:, None] for each in links])
     return lax.optimization_barrier(place_of(rows, columns, jnp))
 
@@ -160,8 +165,11 @@ def blank(levels: Levels, dtype: Any) -> Factor:
 @sealed
 def factor(levels: Levels, precision: Array, space: Factor | None = None) -> Factor:
     """Eliminate the variables from the leaves up, writing over `space` if that is given."""
-    space = space or blank(levels, precision.dtype)
+    return _factor(levels, precision, space or blank(levels, precision.dtype))
 
+
+@traced_once
+def _factor(levels: Levels, precision: Array, space: Factor) -> Factor:
     def body(kind: int, number: Array, front: Front) -> Any:
         live = read(levels.classes[kind].residuals, number) >= 0
         conditional, update, pivots = eliminate(front, live)
@@ -175,8 +183,9 @@ def factor(levels: Levels, precision: Array, space: Factor | None = None) -> Fac
     return Factor(conditionals, jnp.where(jnp.isfinite(log_det), log_det, np.nan), pool)
 
 
+@partial(traced_once, static=(2, 3))
 def covariances(
-    levels: Levels, factored: Factor, length: int, for_products: bool = False
+    levels: Levels, factored: Factor, length: int, for_products: bool
 ) -> tuple[Covariances, Factor]:
     """`inv(K)` as a vector of `length`, and the factor with the pool that this has used."""
 
@@ -192,9 +201,10 @@ def covariances(
 @sealed
 def marginals(levels: Levels, factored: Factor, length: int) -> Array:
     """`inv(K)` as a vector of `length`."""
-    return covariances(levels, factored, length)[0].marginals
+    return covariances(levels, factored, length, False)[0].marginals
 
 
+@traced_once
 def hessian_product(levels: Levels, factored: Factor, sigma: Covariances, change: Array) -> Array:
     """`inv(K) dK inv(K)` on the pattern, for dK in `change`."""
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxggm.engine.iteration import Problem, singular
-from jaxggm.kernels.indexing import add_at, take
+from jaxggm.kernels.indexing import add_at, any_of, take
 from jaxggm.kernels.inverse import invert
+from jaxggm.kernels.meshes import traced_once
 from jaxggm.kernels.stacks import diagonal, regression_terms, regressions, times
 from jaxggm.schedule.cover import Cover
 
@@ -39,6 +40,7 @@ class Local(NamedTuple):
     impossible: Array
 
 
+@traced_once
 def local_of(cover: Cover, problem: Problem) -> Local:
     """Invert the cliques. One that has lost an edge, as in a subgraph, is left out."""
     weights, target = problem.pattern.weights, problem.target
@@ -53,13 +55,14 @@ def local_of(cover: Cover, problem: Problem) -> Local:
         inverses.append(inverse)
         members.append(diagonal(jnp.where(real, positions, -1)))
         held = add_at(held, positions, real.astype(held.dtype))
-        impossible |= singular(pivots).any()
+        impossible |= any_of(singular(pivots))
     lone = (weights == 2) & (held == 0)
     ends = lone.astype(held.dtype)
     shares = 1 / jnp.maximum(held + _onto_vertices(problem, ends, ends), 1)
     return Local(tuple(inverses), tuple(members), lone, shares, impossible)
 
 
+@traced_once
 def precondition(cover: Cover, local: Local, problem: Problem, vector: Array) -> Array:
     """Approximately solve `inv(K) X inv(K) = vector` at the estimate.
 

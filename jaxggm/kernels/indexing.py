@@ -52,6 +52,11 @@ def add_at(array: Array, indices: Array, values: Array) -> Array:
     return array.at[indices].add(values, mode="drop", wrap_negative_indices=False)
 
 
+def any_of(flags: Array) -> Array:
+    """`flags.any()`. On a CPU that compiles to a chain of four kernels, and this to one."""
+    return flags.astype(np.float32).sum() > 0
+
+
 def trailing(array: Array, ndim: int) -> Array:
     """`array` with axes of length one added at the end, up to `ndim`."""
     return lax.expand_dims(array, range(array.ndim, ndim))

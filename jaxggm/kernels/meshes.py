@@ -91,6 +91,19 @@ def on_any_mesh(function: Function, row_axes: int | None = None) -> Function:
     return cast(Function, call)
 
 
+def traced_once(function: Function, static: tuple[int, ...] = ()) -> Function:
+    """`function`, traced and lowered once however often a program calls it."""
+    jitted = jax.jit(function, static_argnums=static)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        # JAX 0.10 tells no mesh from an empty one, and a derivative's rule is traced under that.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return jitted(*arguments)
+
+    return cast(Function, call)
+
+
 def sealed(function: Function) -> Function:
     """`function`, which under `jax.shard_map` sees plain arrays. It must not be differentiated."""
 

@@ -17,7 +17,7 @@ from jaxggm.engine.iteration import Problem, Progress, stopped
 from jaxggm.engine.line_search import Search
 from jaxggm.engine.preconditioner import Local, definite_start, forest_start, local_of, precondition
 from jaxggm.engine.solution import Status
-from jaxggm.kernels.indexing import take, write_run
+from jaxggm.kernels.indexing import any_of, take, write_run
 
 # Steps in a row without a new lowest residual, after which Newton's own steps are the better hope.
 _PATIENCE = 100
@@ -64,7 +64,7 @@ def start(information: Information, problem: Problem, init: Array) -> tuple[Memo
     """Search from the definite start towards `init`."""
     local = local_of(information.cover, problem)
     origin = definite_start(information.cover, local, problem)
-    origin = jnp.where(jnp.isfinite(origin).all(), origin, problem.identity)
+    origin = jnp.where(any_of(~jnp.isfinite(origin)), problem.identity, origin)
     guess = init
     if not information.cover:
         # With no triangles and weak correlations, the formula for a forest is a better start.

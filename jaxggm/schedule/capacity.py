@@ -14,9 +14,9 @@ def round_up(length: int, steps: int = 4) -> int:
 def burden(seconds: float, classes: int) -> float:
     """What to minimise in a program with this time for one pass, and this many size classes.
 
-    A class takes about a second to compile. It earns that by saving a fifth of a pass, or 5 ms.
+    A class takes about a second to compile. It earns that by saving a third of a pass, or 5 ms.
     """
-    return math.log(seconds + 3e-5, 1.25) + seconds / 5e-3 + classes
+    return math.log(seconds + 3e-5, 1.5) + seconds / 5e-3 + classes
 
 
 def reserve(*lengths: int) -> tuple[int, ...]:
