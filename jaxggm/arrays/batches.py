@@ -30,7 +30,7 @@ from jaxggm.arrays.workers import chosen_devices, host_device, placed, threads_p
 from jaxggm.engine.iteration import Program, Request, whole
 from jaxggm.engine.lanes import in_lanes
 from jaxggm.engine.solution import Solution, Status
-from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
+from jaxggm.kernels.compiling import QuicklyCompiled, on_accelerator
 from jaxggm.methods import chord
 from jaxggm.methods.registry import METHODS
 from jaxggm.schedule.choice import ALL, Leg
@@ -195,7 +195,7 @@ class _Stage:
 def _sharded(mesh: Mesh, lanes: int | None) -> Callable[[Program, Request], Solution]:
     fits, split = jax.vmap(in_lanes(whole, lanes), (None, 0)), PartitionSpec(_AXIS)
     specs = (PartitionSpec(), split)
-    return quickly_compiled(
+    return QuicklyCompiled(
         jax.shard_map(fits, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     )
 

@@ -27,7 +27,7 @@ from jaxggm.arrays.vectors import as_vector
 from jaxggm.arrays.workers import host_device, placed
 from jaxggm.engine.iteration import Program, Request, advance, begin, finish, whole
 from jaxggm.engine.solution import Solution, Status
-from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
+from jaxggm.kernels.compiling import QuicklyCompiled, compiling_aside, on_accelerator
 
 Report = Callable[[int, float], None]
 
@@ -35,8 +35,8 @@ _SLICE_SECONDS = 0.25
 # A fit runs in one piece if its iterations times its pattern's length stay below this.
 _BRIEF = 1 << 19
 
-_whole, _begin, _finish = quickly_compiled(whole), quickly_compiled(begin), quickly_compiled(finish)
-_advance = quickly_compiled(advance, donate_argnums=1)
+_whole, _begin, _finish = QuicklyCompiled(whole), QuicklyCompiled(begin), QuicklyCompiled(finish)
+_advance = QuicklyCompiled(advance, donate_argnums=1)
 
 
 def run(
@@ -76,6 +76,7 @@ def run(
 def _stage(program: Program, request: Request, report: Report | None, done: int) -> Solution:
     if len(request.s) * max(int(request.max_iter), 100) <= _BRIEF:
         return _whole(program, request)
+    _compile_side_by_side(program, request)
     state, rounds = _begin(program, request), 2 if len(request.s) <= _BRIEF // 32 else 1
     while True:
         started = time.perf_counter()
@@ -86,6 +87,15 @@ def _stage(program: Program, request: Request, report: Report | None, done: int)
             report(done + int(state.progress.iterations), float(state.progress.residual))
         pace = _SLICE_SECONDS / max(time.perf_counter() - started, 1e-6)
         rounds = int(np.clip(rounds * pace, 1, 8 * rounds))
+
+
+def _compile_side_by_side(program: Program, request: Request) -> None:
+    if (first := _begin.lowered(program, request)) is None:
+        return
+    with compiling_aside() as start:
+        start(first)
+        start(_advance.lowered(program, first.out_info, np.int32(1)))
+        start(_finish.lowered(program, first.out_info, request.s))
 
 
 def _awaited(progress: Any) -> bool:

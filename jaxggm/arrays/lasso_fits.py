@@ -17,7 +17,7 @@ from jaxggm.arrays.spreading import spread
 from jaxggm.arrays.workers import placed
 from jaxggm.engine.iteration import RUNNING
 from jaxggm.engine.solution import Status
-from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
+from jaxggm.kernels.compiling import QuicklyCompiled, on_accelerator
 from jaxggm.kernels.fused import LARGEST_SUM
 from jaxggm.methods import dense_lasso
 from jaxggm.methods.dense_lasso import Outcome, Task
@@ -55,9 +55,9 @@ class Block(NamedTuple):
     semidefinite: Any
 
 
-_begin = quickly_compiled(dense_lasso.begin)
-_advance = quickly_compiled(dense_lasso.advance, static_argnums=0, donate_argnums=3)
-_path = quickly_compiled(dense_lasso.path, static_argnums=0)
+_begin = QuicklyCompiled(dense_lasso.begin)
+_advance = QuicklyCompiled(dense_lasso.advance, static_argnums=0, donate_argnums=3)
+_path = QuicklyCompiled(dense_lasso.path, static_argnums=0)
 
 
 def fit_block(

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxggm.arrays.workers import chosen_devices, in_threads, one_blas_thread, threads_per_device
-from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
+from jaxggm.kernels.compiling import QuicklyCompiled, on_accelerator
 
 _AXIS = "members"
 # Up to this many variables, the host's products are too small to gain from threads.
@@ -59,7 +59,7 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 @lru_cache(maxsize=16)
 def _program(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
     if len(devices) == 1:
-        return quickly_compiled(function)
+        return QuicklyCompiled(function)
     split = PartitionSpec(_AXIS)
     specs: dict[str, Any] = {"in_specs": (PartitionSpec(), split), "out_specs": split}
-    return quickly_compiled(jax.shard_map(function, mesh=_mesh(devices), check_vma=False, **specs))
+    return QuicklyCompiled(jax.shard_map(function, mesh=_mesh(devices), check_vma=False, **specs))

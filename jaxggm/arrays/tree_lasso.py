@@ -19,7 +19,7 @@ from jaxggm.engine import passes
 from jaxggm.engine.solution import Status
 from jaxggm.engine.substitution import substitute
 from jaxggm.graph.patterns import as_sparse, entries
-from jaxggm.kernels.compiling import quickly_compiled
+from jaxggm.kernels.compiling import QuicklyCompiled
 from jaxggm.schedule.levels import Levels
 
 _MOST_ROUNDS, _MOST_CG_STEPS, _MOST_CORRECTIONS, _PATIENCE = 200, 200, 4, 6
@@ -47,18 +47,16 @@ class Ended(NamedTuple):
     status: Status
 
 
-@quickly_compiled
+@QuicklyCompiled
 def _measure(levels: Levels, k: Array) -> tuple[passes.Factor, passes.Covariances]:
-    sigma, factored = passes.covariances(
-        levels, passes.factor(levels, k), len(k), for_products=True
-    )
+    sigma, factored = passes.covariances(levels, passes.factor(levels, k), len(k), True)
     return factored, sigma
 
 
-_hessian_product = quickly_compiled(passes.hessian_product)
+_hessian_product = QuicklyCompiled(passes.hessian_product)
 
 
-@partial(quickly_compiled, static_argnums=(0, 1))
+@partial(QuicklyCompiled, static_argnums=(0, 1))
 def _columns(p: int, count: int, levels: Levels, factored: passes.Factor, first: Array) -> Array:
     chosen = jnp.arange(p)[:, None] == first + jnp.arange(count)[None]
     return substitute(levels, factored.conditionals, chosen.astype(factored.log_det.dtype))

@@ -1,9 +1,11 @@
 """Compiler settings for programs that are called from the host."""
 
 import os
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cached_property, wraps
+from typing import Any, Generic, TypeVar
 
 import jax
 import jaxlib
@@ -31,21 +33,41 @@ def device_bytes() -> int | None:
     return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
 
 
-def quickly_compiled(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
+class QuicklyCompiled(Generic[Result]):
     """`jax.jit`, for calls outside any trace, with the settings that compile fastest.
 
     JAX keeps every program, at some ten megabytes each. This forgets them after `MOST_PROGRAMS`.
     """
-    traces = 0
 
-    @wraps(function)
-    def counted(*arguments: Any) -> Result:
-        nonlocal traces
-        traces += 1
-        return function(*arguments)
+    def __init__(self, function: Callable[..., Result], **options: Any) -> None:
+        self._function, self._options, self._traces = function, options, 0
 
-    @cache
-    def compiled() -> Any:
+    def __call__(self, *arguments: Any) -> Result:
+        """`function(*arguments)`."""
+        self._make_room()
+        return self._jitted(*arguments)
+
+    def lowered(self, *arguments: Any) -> Any:
+        """The program for these arguments or their shapes, or None if it has been traced before.
+
+        Once it is compiled, a call finds it.
+        """
+        self._make_room()
+        before, traced = self._traces, self._jitted.trace(*arguments)
+        return traced.lower() if self._traces > before else None
+
+    def _make_room(self) -> None:
+        if self._traces > MOST_PROGRAMS:
+            self._traces = 0
+            self._jitted.clear_cache()
+
+    @cached_property
+    def _jitted(self) -> Any:
+        @wraps(self._function)
+        def counted(*arguments: Any) -> Result:
+            self._traces += 1
+            return self._function(*arguments)
+
         # XLA's older CPU emitters take half the time for nearly as fast code. Only jaxlib 0.10 is
         # known to have them, and an unknown option is an error.
         older = jaxlib.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
@@ -53,13 +75,26 @@ def quickly_compiled(function: Callable[..., Result], **options: Any) -> Callabl
         if jax.default_backend() == "cpu":
             # Waking a second thread costs more than half of a block's plain operation saves.
             settings["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        return jax.jit(counted, compiler_options=settings, **options)
+        return jax.jit(counted, compiler_options=settings, **self._options)
 
-    def call(*arguments: Any) -> Result:
-        nonlocal traces
-        if traces > MOST_PROGRAMS:
-            traces = 0
-            compiled().clear_cache()
-        return compiled()(*arguments)
 
-    return call
+@contextmanager
+def compiling_aside() -> Iterator[Callable[[Any], None]]:
+    """Gives a function that compiles a lowered program in a thread, while Python traces the next.
+
+    It only fills JAX's cache. An error is met again, and raised, by the call that needs the program.
+    """
+    wide, device = jax.enable_x64.value, jax.default_device.value
+
+    def compiled(lowered: Any) -> None:
+        # These settings belong to a thread, and are part of the cache's key.
+        with jax.enable_x64(wide), jax.default_device(device):
+            lowered.compile()
+
+    with ThreadPoolExecutor(3) as pool:
+
+        def start(lowered: Any) -> None:
+            if lowered is not None:
+                pool.submit(compiled, lowered)
+
+        yield start

@@ -14,7 +14,7 @@ from jaxggm.kernels import compiling
 
 def test_old_programs_are_let_go(monkeypatch):
     monkeypatch.setattr(compiling, "MOST_PROGRAMS", 3)
-    client, total = jax.devices()[0].client, compiling.quickly_compiled(lambda x: x.sum())
+    client, total = jax.devices()[0].client, compiling.QuicklyCompiled(lambda x: x.sum())
     gc.collect()
     before = len(client.live_executables())
     assert [total(np.ones(size)) for size in range(1, 15)] == list(range(1, 15))

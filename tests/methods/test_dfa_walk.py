@@ -18,7 +18,7 @@ from jaxggm.graph.cliques import find_cliques
 from jaxggm.graph.junction import junction_tree
 from jaxggm.graph.model import Graph
 from jaxggm.kernels import strips
-from jaxggm.kernels.compiling import quickly_compiled
+from jaxggm.kernels.compiling import QuicklyCompiled
 from jaxggm.schedule import relays
 from jaxggm.schedule.coarsen import Nodes
 from jaxggm.schedule.tour import ADJUST, CHECK, tour_of
@@ -27,8 +27,8 @@ from jaxggm.schedule.widths import arrange, tour_bytes
 pytestmark = pytest.mark.usefixtures("x64")
 
 LENGTH = 1 << 12
-WALK = quickly_compiled(walk)
-WALK_EACH = quickly_compiled(jax.vmap(walk, (None, None, 0, 0)))
+WALK = QuicklyCompiled(walk)
+WALK_EACH = QuicklyCompiled(jax.vmap(walk, (None, None, 0, 0)))
 
 
 def graph_of(network):

@@ -18,7 +18,7 @@ from jaxggm.arrays.workers import cores, in_threads
 from jaxggm.engine.walk import walk
 from jaxggm.errors import InputError
 from jaxggm.gaussian.bayes.wishart import CliqueWisharts
-from jaxggm.kernels.compiling import on_accelerator, quickly_compiled
+from jaxggm.kernels.compiling import QuicklyCompiled, on_accelerator
 from jaxggm.kernels.indexing import add_at
 from jaxggm.report.progress import progress
 from jaxggm.schedule.tour import ADJUST, Tour
@@ -71,7 +71,7 @@ def _too_singular() -> InputError:
     )
 
 
-@quickly_compiled
+@QuicklyCompiled
 def _sweeps(tour: Tour, weights: Array, start: Array, targets: Array) -> tuple[Array, Array]:
     """The chains' states after each sweep, and whether each sweep began positive definite."""
 

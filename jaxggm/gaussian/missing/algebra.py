@@ -17,7 +17,7 @@ from jaxggm.gaussian.missing.holes import is_dense
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import as_sparse, entries
-from jaxggm.kernels.compiling import quickly_compiled
+from jaxggm.kernels.compiling import QuicklyCompiled
 
 # Up to here a dense inverse takes milliseconds, and the level pass would take seconds to compile.
 MAX_DENSE_VARIABLES = 300
@@ -93,12 +93,12 @@ class Algebra:
         return wide
 
 
-@quickly_compiled
+@QuicklyCompiled
 def _marginals(plan: Plan, k: jax.Array) -> tuple[jax.Array, jax.Array]:
     factored = Factored.of(plan, k)
     return factored.log_det(), factored.marginals()
 
 
-@quickly_compiled
+@QuicklyCompiled
 def _conditioned(plan: Plan, k: jax.Array, z: jax.Array) -> Any:
     return tuple(condition(plan, k, z))
