@@ -82,7 +82,7 @@ class QuicklyCompiled(Generic[Result]):
 def compiling_aside() -> Iterator[Callable[[Any], None]]:
     """Gives a function that compiles a lowered program in a thread, while Python traces the next.
 
-    It only fills JAX's cache. An error is met again, and raised, by the call that needs the program.
+    It only fills JAX's cache. Any error is met again by the call that needs the program.
     """
     wide, device = jax.enable_x64.value, jax.default_device.value
 

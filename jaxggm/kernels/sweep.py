@@ -32,9 +32,8 @@ def sweep(
     def two_pivots(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         t, block, record = state
         after = t + np.int32(1)
-        u, v, others, pivots = _columns(
-            block, slot_at(t), jnp.where(after < stop, slot_at(after), -1)
-        )
+        second = jnp.where(after < stop, slot_at(after), -1)
+        u, v, others, pivots = _columns(block, slot_at(t), second)
         d, e = pivots[0], pivots[1]
         update = (u * (1 / d)[None])[:, None] * u[None] + (v * (1 / e)[None])[:, None] * v[None]
         block = block * others[:, None] * others[None] - update

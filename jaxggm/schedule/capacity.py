@@ -24,6 +24,16 @@ def reserve(*lengths: int) -> tuple[int, ...]:
     return tuple(_with_room(length) for length in lengths)
 
 
+def ample(length: int, ratio: int = 4) -> int:
+    """A capacity on a ladder of powers of `ratio`, for an array whose padding costs little time."""
+    if length > 1 << 18:
+        return _with_room(length)
+    capacity = 1
+    while capacity <= length + length // 10:
+        capacity *= ratio
+    return capacity
+
+
 def _with_room(length: int) -> int:
     # Past a few million entries, memory counts for more than another compilation.
     if length > 1 << 22:

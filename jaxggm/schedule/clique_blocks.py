@@ -4,12 +4,13 @@ import numpy as np
 
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged, ranges
-from jaxggm.schedule.capacity import padded, reserve, round_up
+from jaxggm.schedule.capacity import ample, padded, reserve, round_up
 from jaxggm.schedule.coarsen import places
 
 # Padding in a block reads the first variance on the diagonal, which is 1 on the correlation
 # scale, and the zero at the end of the pattern vector elsewhere.
 _ONE, _ZERO = 0, -1
+_FEW, _SMALL = 512, 8
 
 
 def entries(sets: Ragged) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +35,7 @@ def blocks_of(graph: Graph, sets: Ragged) -> tuple[tuple[np.ndarray, ...], np.nd
     ladder = np.array([size for size in (2, 4, 16, 64, 256) if size < top] + [max(top, 2)])
     used, kind = np.unique(np.searchsorted(ladder, sets.sizes), return_inverse=True)
     sizes = ladder[used]
-    counts = np.array(reserve(*np.bincount(kind)), dtype=np.int64)
+    counts = np.array(list(map(_capacity, np.bincount(kind).tolist(), sizes.tolist())), np.int64)
 
     members = Ragged.from_pairs(kind, np.arange(len(sets)), len(sizes))
     number = np.empty(len(sets), dtype=np.int64)
@@ -54,3 +55,10 @@ def blocks_of(graph: Graph, sets: Ragged) -> tuple[tuple[np.ndarray, ...], np.nd
         gather[np.diag_indices(len(gather))] = _ONE
     flat[where] = graph.positions(sets.values[row], sets.values[column])
     return gathers, where
+
+
+def _capacity(count: int, size: int) -> int:
+    """Room for `count` blocks, with much to spare if inverting them is little work."""
+    if count > _FEW or size > _SMALL:
+        return reserve(count)[0]
+    return max(ample(count, ratio=2), 1024 // size**2)

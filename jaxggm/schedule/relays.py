@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxggm.graph.ragged import Ragged, ranges
-from jaxggm.schedule.capacity import padded, reserve
+from jaxggm.schedule.capacity import ample, padded
 from jaxggm.schedule.coarsen import places
 
 # The shape of a tile in `kernels.strips`.
@@ -59,7 +59,7 @@ def departures_of(widths: np.ndarray, kept: Ragged) -> tuple[Departures, np.ndar
     dropped = _whole_strips(lost)
     sizes = side + dropped + kept.sizes
     first = np.cumsum(sizes) - sizes
-    length, rows = reserve(sizes.sum() + TILE, len(widths) + 1)
+    length, rows = ample(int(sizes.sum()) + TILE), ample(len(widths) + 1)
 
     slots, message, place = np.full(length, -1, dtype=np.int32), kept.rows, places(kept)
     slots[first[message] + kept.values] = place

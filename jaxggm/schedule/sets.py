@@ -41,7 +41,7 @@ class CliqueList(NamedTuple):
     positions
         The pattern position of each entry.
     gathers, inverse_at
-        As `schedule.blocks.blocks_of` gives them.
+        As `schedule.clique_blocks.blocks_of` gives them.
     """
 
     sets: Sets

@@ -21,7 +21,7 @@ from jaxggm.graph.forest import depths, subtree_sums
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
 from jaxggm.memory import MOST_ENTRIES, require
-from jaxggm.schedule.capacity import padded, reserve
+from jaxggm.schedule.capacity import ample, padded, reserve
 from jaxggm.schedule.clique_blocks import blocks_of, entries
 from jaxggm.schedule.coarsen import Nodes, places
 from jaxggm.schedule.relays import TILE, Departures, departures_of, packed_size, workspace_size
@@ -135,9 +135,9 @@ def tour_of(graph: Graph, tree: Nodes, cliques: Cliques, length: int) -> Tour:
 
     # A block and its links are read whole even in a class that this graph leaves empty.
     widest, overhang = classes[-1].width, TILE if relay.any() else 0
-    lengths = [len(steps), max(len(crossings.links), widest) + overhang, len(stops)]
-    lengths += [len(pivots) + widest, len(row) + 1]
-    *room, buffer_length = reserve(*lengths, max(layout.offsets[-1], widest**2) + overhang + 1)
+    lengths = len(steps), max(len(crossings.links), widest) + overhang, len(stops)
+    room = [*map(ample, (*lengths, len(pivots) + widest)), *reserve(len(row) + 1)]
+    buffer_length = ample(int(max(layout.offsets[-1], widest**2)) + overhang + 1, ratio=2)
     return Tour(
         routes=bounds.astype(np.int32),
         steps=padded(steps, room[0], -1),
