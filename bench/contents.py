@@ -27,4 +27,4 @@ SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
     "arithmetic": sections.arithmetic,
 }
 # These are only printed. To publish one, give it a pair of markers in docs/benchmarks.md.
-UNPUBLISHED = ("goals", "arithmetic", "scaling", "methods", "search", "large-lasso", "surveys")
+UNPUBLISHED = ("goals", "arithmetic")

@@ -21,7 +21,7 @@ import jaxggm
 from bench import workloads
 from bench.pages import Row, markdown
 from bench.sections import figures, present
-from bench.trials import best
+from bench.trials import best, in_turn
 
 FIELD, GENES, MORE_GENES = "field-300-1.5", "prostate-20x25", "prostate-40x50"
 
@@ -40,10 +40,12 @@ def conditioning(name: str) -> dict:
     np.testing.assert_allclose(given.mean[hidden], mean, atol=1e-8)
     np.testing.assert_allclose(given.covariance[hidden.argmax()], factor.solve(first)[0])
     jax.block_until_ready(jaxggm.marginals(plan, k))
-    return {
-        "seconds": best(lambda: jax.block_until_ready(jaxggm.condition(plan, k, x))),
-        "marginals": best(lambda: jax.block_until_ready(jaxggm.marginals(plan, k))),
-    }
+    return in_turn(
+        {
+            "seconds": lambda: jax.block_until_ready(jaxggm.condition(plan, k, x)),
+            "marginals": lambda: jax.block_until_ready(jaxggm.marginals(plan, k)),
+        }
+    )
 
 
 def sweep(name: str) -> dict:

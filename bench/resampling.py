@@ -6,9 +6,9 @@
 import json
 import subprocess
 import sys
-import timeit
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,12 @@ from bench import baselines, workloads
 from bench.coverage import RING, ring_rows
 from bench.pages import Row
 from bench.sections import Bench, figures, present
-from bench.trials import TOL, best
+from bench.trials import TOL, in_turn
 
 WIDE = ("prostate-20x25", "sst-1.5", "stocks-1500")
+_BASELINES = ("covariance_ips", "node_regression")
+# The single fits that are timed together.
+_LOOP = 20
 LEVEL = 0.05
 # The sizes of the groups, and the degrees of freedom of t rows.
 NULLS = (((150, 150), None), ((20, 100), None), ((150, 150), 5), ((30, 60, 120), 5))
@@ -61,22 +64,26 @@ def among_many(name: str, resamples: str = "500") -> dict:
     with jax.enable_x64():
         plan = jaxggm.compile_graph(w.edges, w.p)
         s = np.asarray(jaxggm.moments(plan, w.x))
-        single = best(lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL)))
-    return {"resample": timeit.timeit(call, number=1) / count, "single": single}
+
+        def singles() -> None:
+            for _ in range(_LOOP):
+                jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL))
+
+        seconds = in_turn({"resample": call, "single": singles})
+    return {"resample": seconds["resample"] / count, "single": seconds["single"] / _LOOP}
 
 
 def against_a_loop(name: str) -> dict:
     """The seconds of one resample among 1000, and of one in a loop over the baseline."""
     w, rng = workloads.load(name), np.random.default_rng(0)
 
-    def loop(method: Callable[..., Any]) -> float:
-        def once() -> None:
+    def loop(method: Callable[..., Any]) -> None:
+        for _ in range(_LOOP):
             method(np.corrcoef(w.x[rng.integers(len(w.x), size=len(w.x))].T), w.edges)
 
-        return timeit.timeit(once, number=100) / 100
-
-    baseline = min(map(loop, (baselines.covariance_ips, baselines.node_regression)))
-    return {"resample": best(_resampling(w, 1000)) / 1000, "baseline": baseline}
+    loops = {each: partial(loop, getattr(baselines, each)) for each in _BASELINES}
+    seconds = in_turn({"resample": _resampling(w, 1000), **loops})
+    return {"resample": seconds.pop("resample") / 1000, "baseline": min(seconds.values()) / _LOOP}
 
 
 def rejections(sizes: tuple[int, ...], freedom: int | None, runs: int = 1000) -> dict[str, float]:

@@ -30,7 +30,7 @@ LASSOS = [("stocks", 0.4, 5), ("stocks", 0.2, 5), ("stocks", 0.1, 5), ("prostate
 # Its residual is shown with its time. On the genes, 1e-6 takes it a minute and a half.
 GLASSO_THRESHOLDS = {"stocks": 1e-6, "prostate": 1e-4}
 LARGE, LARGE_PENALTY = "smooth-140x140", 0.7
-CHECKED_ROWS = 300
+CHECKED_ROWS, RESAMPLES = 300, 1000
 
 
 def residual(x: np.ndarray, k: Any, penalty: float) -> float:
@@ -86,7 +86,21 @@ def select_trial(name: str, columns: str) -> dict:
     return {"seconds": seconds, "edges": len(fit.edges), "bic": fit.bic}
 
 
-TRIALS = {"lasso": lasso_trial, "large": large_trial, "select": select_trial}
+def reselect_trial(name: str) -> dict:
+    x = workloads.table(name)
+    fit = checked(x, jaxggm.lasso(x, tol=TOL))
+    seconds, boot = warm(lambda: jaxggm.bootstrap(x, fit, RESAMPLES, reselect=True, tol=TOL), 1)
+    if not boot.converged.all():
+        raise RuntimeError("a resample has no fit")
+    return {"seconds": seconds, "edges": len(fit.edges)}
+
+
+TRIALS = {
+    "lasso": lasso_trial,
+    "large": large_trial,
+    "select": select_trial,
+    "reselect": reselect_trial,
+}
 
 
 def in_r(
@@ -137,6 +151,11 @@ def section(bench: Any) -> list[Row]:
                 result += f", and ggmModSelect's {jaxggm.fit(x, peer[1] != 0).bic:.3f}"
             what = "`select` of bfi from a refitted lasso, warm"
             yield row(what, ours, peer and peer[0], result, "20 times, and a BIC as low")
+            peer, result = in_r("EBICglasso", x), f"; R's time is {RESAMPLES} times one EBICglasso"
+            what = f"{RESAMPLES} reselecting resamples of `lasso` of bfi, warm"
+            yield row(
+                what, each("reselect", "bfi"), peer and RESAMPLES * peer[0], result, "2 times"
+            )
         if "stocks" in here:
             what = "`select` of 60 stocks from a refitted lasso, warm"
             yield row(what, each("select", "stocks", 60), None, "", "5 s")

@@ -67,6 +67,16 @@ class Bench:
         """The result on each interpreter."""
         return [self.one(*trial, python=python, tries=tries) for python in self.pythons]
 
+    def beside_starts(self, *trial: str, tries: int = 3) -> list[tuple[float, float]]:
+        """On each interpreter, the best time of a trial and of a bare start, taken in turn."""
+
+        def pair(python: str) -> tuple[float, float]:
+            ours = self._run(python, trial)
+            return ours.get("seconds", ours["elapsed"]), self._run(python, ("start",))["elapsed"]
+
+        times = np.min([list(map(pair, self.pythons)) for _ in range(tries)], axis=0)
+        return [(float(ours), float(bare)) for ours, bare in times]
+
     def saved(self, name: str) -> str:
         """A file of the workload, so that making it does not count towards a first fit."""
         path = self.scratch / f"{name}.npz"
@@ -208,15 +218,7 @@ def large(bench: Bench) -> list[Row]:
 
 
 def goals(bench: Bench) -> list[Row]:
-    rows, starts = [], bench.each("start", tries=5)
-    for name in present(("bfi-80", "prostate-40x50")):
-        pairs = zip(bench.each("first", bench.saved(name), tries=3), starts, strict=True)
-        ratios = (ours["elapsed"] / start["elapsed"] for ours, start in pairs)
-        rows.append(goal(f"First fit of {name}, in bare JAX starts", ratios, most=4))
-    pairs = zip(bench.each("gradient_compilation", "field-32-1.5"), starts, strict=True)
-    ratios = (ours["seconds"] / start["elapsed"] for ours, start in pairs)
-    rows.append(goal("Compiling the gradient on field-32-1.5, in bare JAX starts", ratios, most=3))
-
+    rows = []
     alone = {"cycle-1000": 200, "prostate-20x25": 10, "random-2000-0.001": 15}
     for name in present(alone):
         ips = name.startswith("random")

@@ -1,4 +1,4 @@
-"""A small fit from the command line, once its compiled program is in the cache."""
+"""What a new process waits for: a first fit, a gradient's compilation, and a cached command."""
 
 import json
 import os
@@ -17,12 +17,14 @@ if TYPE_CHECKING:
 ROOT = Path(__file__).parents[1]
 FIT = ("-m", "jaxggm", "fit", "examples/wine.csv", "examples/wine-graph.txt")
 BARE = ("-c", "import jax.numpy as j; j.ones(3).sum()")
+FIRST_FITS = {"bfi-80": "4", "prostate-40x50": "2.5 / 4"}
+FIELD = "field-32-1.5"
 TRIES = 5
 
 
 def section(bench: "Bench") -> list["Row"]:
     """The best of several whole processes, taken in turn with bare starts of JAX."""
-    from bench.sections import figures
+    from bench.sections import figures, present
 
     environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
     environment["XDG_CACHE_HOME"] = str(bench.scratch.resolve() / "cache")
@@ -37,13 +39,20 @@ def section(bench: "Bench") -> list["Row"]:
         _check(json.loads(run(python, *FIT, "--json")[1]))
         pairs = [(run(python, *FIT)[0], run(python, *BARE)[0]) for _ in range(TRIES)]
         best.append(np.min(pairs, axis=0).tolist())
+    tasks = [("`jaxggm fit` of the wine data, with the cache", best, "1.3 / 1.5")]
+    for name in present(FIRST_FITS):
+        times = bench.beside_starts("first", bench.saved(name), tries=TRIES)
+        tasks.append((f"First `fit` of {name}", times, FIRST_FITS[name]))
+    times = bench.beside_starts("gradient_compilation", FIELD)
+    tasks.append((f"Tracing and compiling the gradient of `sum(K^2)` on {FIELD}", times, "3"))
     return [
         {
-            "Task": "`jaxggm fit` of the wine data, with the cache",
-            "Seconds": figures(ours for ours, _ in best),
-            "In bare JAX starts": figures(ours / bare for ours, bare in best),
-            "Goal": "1.3 / 1.5",
+            "Task": task,
+            "Seconds": figures(ours for ours, _ in times),
+            "In bare JAX starts": figures(ours / bare for ours, bare in times),
+            "Goal": goal,
         }
+        for task, times, goal in tasks
     ]
 
 

@@ -23,6 +23,14 @@ def best(call: Callable[[], object]) -> float:
     return min([once, *timeit.repeat(call, number=1, repeat=more)])
 
 
+def in_turn(calls: dict[str, Callable[[], object]]) -> dict[str, float]:
+    """The best time of each call, taken in turn so that a busy spell falls on them all."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 3 or (len(rounds) < 200 and sum(map(sum, rounds)) < 3):
+        rounds.append([timeit.timeit(call, number=1) for call in calls.values()])
+    return dict(zip(calls, map(min, zip(*rounds, strict=True)), strict=True))
+
+
 def peak_bytes() -> int:
     # On Linux, `ru_maxrss` starts at the size of the parent process.
     if sys.platform == "linux":
@@ -108,7 +116,7 @@ def side_by_side(name: str, *methods: str) -> dict:
             error, most = gpu_check.residual(plan, fitted.precision, w, 200), 1.01 * TOL
         if not error <= most:
             raise RuntimeError(f"{method} on {name} is off by {error:.1e}")
-    return result | {k: best(lambda f=f: jax.block_until_ready(f())) for k, f in calls.items()}
+    return result | in_turn({k: lambda f=f: jax.block_until_ready(f()) for k, f in calls.items()})
 
 
 def gradient_compilation(name: str) -> dict:
@@ -169,20 +177,21 @@ def gradients(name: str) -> dict:
     plan = jaxggm.compile_graph(w.edges, w.p)
     s = jaxggm.moments(plan, w.x)
 
-    def seconds(function: Callable[..., Any]) -> float:
+    def warmed(function: Callable[..., Any]) -> Callable[[], object]:
         compiled = jax.jit(function)
         if not jax.numpy.isfinite(compiled(s, plan)).all():
             raise RuntimeError(f"a derivative on {name} is not finite")
-        return best(lambda: compiled(s, plan).block_until_ready())
+        return lambda: compiled(s, plan).block_until_ready()
 
     def solved(s: Any, plan: Any) -> Any:
         return jaxggm.solve(plan, s, tol=TOL)
 
-    return {
-        "fit": seconds(lambda s, plan: solved(s, plan).precision),
-        "likelihood": seconds(jax.grad(lambda s, plan: solved(s, plan).log_det)),
-        "other": seconds(jax.grad(lambda s, plan: (solved(s, plan).precision ** 2).sum())),
+    calls = {
+        "fit": warmed(lambda s, plan: solved(s, plan).precision),
+        "likelihood": warmed(jax.grad(lambda s, plan: solved(s, plan).log_det)),
+        "other": warmed(jax.grad(lambda s, plan: (solved(s, plan).precision ** 2).sum())),
     }
+    return in_turn(calls)
 
 
 def second_graphs(name: str) -> dict:

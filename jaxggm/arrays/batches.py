@@ -12,10 +12,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxggm import memory
 from jaxggm.arrays.plan import Plan, compiled
+from jaxggm.arrays.spreading import filled, on_each, sharded
 from jaxggm.arrays.stages import (
     batch_by_legs,
     impatient,
@@ -30,13 +30,12 @@ from jaxggm.arrays.workers import chosen_devices, host_device, placed, threads_p
 from jaxggm.engine.iteration import Program, Request, whole
 from jaxggm.engine.lanes import in_lanes
 from jaxggm.engine.solution import Solution, Status
-from jaxggm.kernels.compiling import QuicklyCompiled, on_accelerator
+from jaxggm.kernels.compiling import on_accelerator
 from jaxggm.methods import chord
 from jaxggm.methods.registry import METHODS
 from jaxggm.schedule.choice import ALL, Leg
 
-_AXIS = "fits"
-# LLVM unrolls a loop over fewer than 32 lanes into scalar code, which the chord method would feel.
+# The chord method's fits differ little in length, so more of them can wait for each other.
 _LANES, _CHORD_LANES = 16, 32
 # The iterations after which the fits of a batch stop waiting for each other.
 _PATIENCE, _CHORD_PATIENCE = 96, 48
@@ -159,7 +158,6 @@ class _Stage:
 
     def __init__(self, program: Program, lanes: int, accelerator: bool) -> None:
         devices = chosen_devices()
-        mesh = Mesh(np.array(devices), (_AXIS,))
         self.lanes: int | None = None
         if accelerator:
             limit = (devices[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
@@ -169,9 +167,9 @@ class _Stage:
             self.lanes = lanes if program.method.narrow(program.schedule) else 1
             groups = min(_CPU_FITS, _CPU_VALUES // len(program.pattern.rows)) // self.lanes
             each = [self.lanes * max(1, groups)]
-        self.sizes = tuple(count * mesh.size for count in each)
-        self._program = jax.device_put(program, NamedSharding(mesh, PartitionSpec()))
-        self._fit = _sharded(mesh, self.lanes)
+        self.sizes = tuple(count * len(devices) for count in each)
+        self._program = on_each(program, devices)
+        self._fit = sharded(_many(self.lanes), devices)
 
     def __call__(self, requests: Request) -> Solution:
         count, step = len(requests.s), self.sizes[-1]
@@ -182,22 +180,15 @@ class _Stage:
         return Solution._make(np.concatenate(each)[:count] for each in zip(*results, strict=True))
 
     def _call(self, requests: Request) -> Solution:
-        count = len(requests.s)
+        size = next(size for size in self.sizes if size >= len(requests.s))
         # The padding has no variances, so its fits end before their first step.
-        if spare := next(size for size in self.sizes if size >= count) - count:
-            requests = Request._make(
-                np.pad(field, [(0, spare)] + [(0, 0)] * (field.ndim - 1)) for field in requests
-            )
+        requests = Request._make(filled(field, size) for field in requests)
         return Solution._make(map(np.asarray, self._fit(self._program, requests)))
 
 
 @lru_cache
-def _sharded(mesh: Mesh, lanes: int | None) -> Callable[[Program, Request], Solution]:
-    fits, split = jax.vmap(in_lanes(whole, lanes), (None, 0)), PartitionSpec(_AXIS)
-    specs = (PartitionSpec(), split)
-    return QuicklyCompiled(
-        jax.shard_map(fits, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    )
+def _many(lanes: int | None) -> Callable[[Program, Request], Solution]:
+    return jax.vmap(in_lanes(whole, lanes), (None, 0))
 
 
 def _how_many_fit(program: Program, limit: int) -> int:

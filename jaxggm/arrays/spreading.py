@@ -34,32 +34,40 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, members: Any, each:
     """
     count = len(jax.tree.leaves(members)[0])
     devices = chosen_devices()[: 1 if each == 1 else None]
-    size, program = each * len(devices), _program(function, devices)
+    size, program = each * len(devices), sharded(function, devices)
     if len(devices) > 1:
-        shared = jax.device_put(shared, NamedSharding(_mesh(devices), PartitionSpec()))
+        shared = on_each(shared, devices)
 
     def run(start: int) -> Any:
-        def piece(field: np.ndarray) -> np.ndarray:
-            part = field[start : start + size]
-            if len(part) == size:
-                return part
-            return np.concatenate([part, np.zeros((size - len(part), *part.shape[1:]), part.dtype)])
-
-        return jax.tree.map(np.asarray, program(shared, jax.tree.map(piece, members)))
+        piece = jax.tree.map(lambda field: filled(field[start : start + size], size), members)
+        return jax.tree.map(np.asarray, program(shared, piece))
 
     alone = count <= size or each == 1 or on_accelerator()
     pieces = list(in_threads(run, range(0, count, size), 1 if alone else threads_per_device()))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
 
 
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), (_AXIS,))
+def filled(field: np.ndarray, size: int) -> np.ndarray:
+    """`field`, with zeros added on its first axis up to `size`."""
+    if len(field) == size:
+        return field
+    return np.concatenate([field, np.zeros((size - len(field), *field.shape[1:]), field.dtype)])
+
+
+def on_each(arrays: Any, devices: tuple[Any, ...]) -> Any:
+    """A copy of `arrays` on each device."""
+    return jax.device_put(arrays, NamedSharding(_mesh(devices), PartitionSpec()))
 
 
 @lru_cache(maxsize=16)
-def _program(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+def sharded(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+    """`function(shared, members)`, compiled so that each device takes a part of the members."""
     if len(devices) == 1:
         return QuicklyCompiled(function)
     split = PartitionSpec(_AXIS)
     specs: dict[str, Any] = {"in_specs": (PartitionSpec(), split), "out_specs": split}
     return QuicklyCompiled(jax.shard_map(function, mesh=_mesh(devices), check_vma=False, **specs))
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), (_AXIS,))

@@ -25,7 +25,9 @@ from gaussian_cases import four_cycle
 
 import jaxggm
 from jaxggm import Status
+from jaxggm.arrays import eager, stages
 from jaxggm.arrays.plan import compiled
+from jaxggm.kernels.compiling import QuicklyCompiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -43,6 +45,30 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_long_fit_compiles_each_of_its_programs_once(dtype, monkeypatch):
+    monkeypatch.setattr(eager, "_BRIEF", 0)
+    for name, options in ("begin", {}), ("advance", {"donate_argnums": 1}), ("finish", {}):
+        monkeypatch.setattr(eager, f"_{name}", QuicklyCompiled(getattr(eager, name), **options))
+    with jax.enable_x64(dtype is np.float64):
+        plan = jaxggm.compile_graph(lattice(4, 5), method="dfa")
+        s = covariances(plan).astype(dtype)
+        with compilations() as seen:
+            assert all(jaxggm.solve(plan, s).converged for _ in range(2))
+    names = [each["fun_name"] for each in seen]
+    assert [names.count(f"jit({name})") for name in ("begin", "advance", "finish")] == [1, 1, 1]
+
+
+def test_a_gradient_traces_the_fit_once(monkeypatch):
+    traces, in_lanes = [], stages.in_lanes
+    monkeypatch.setattr(stages, "in_lanes", lambda *each: traces.append(1) or in_lanes(*each))
+    # No other test has a pattern of this length.
+    plan = jaxggm.compile_graph(lattice(2, 1500), method="dfa")
+    s = jax.ShapeDtypeStruct((plan.p + plan.m,), np.float32)
+    jax.eval_shape(jax.grad(lambda s: jaxggm.solve(plan, s).precision.sum()), s)
+    assert len(traces) == 1
 
 
 def member(solution, *index):

@@ -255,16 +255,16 @@ def test_the_number_of_threads_changes_no_fit(monkeypatch):
 
 def test_an_accelerator_pads_to_a_short_ladder_within_its_memory(monkeypatch):
     expected, plan = jaxggm.bootstrap(X, RING, 9).precision, jaxggm.fit(X, RING).plan
-    sharded, calls = batches._sharded, []
+    sharded, calls = batches.sharded, []
 
-    def recorded(mesh, lanes):
+    def recorded(function, devices):
         def fit(program, requests):
             calls.append(len(requests.s))
-            return sharded(mesh, lanes)(program, requests)
+            return sharded(function, devices)(program, requests)
 
         return fit
 
-    monkeypatch.setattr(batches, "_sharded", recorded)
+    monkeypatch.setattr(batches, "sharded", recorded)
     monkeypatch.setattr(batches, "on_accelerator", lambda: True)
     assert_same(jaxggm.bootstrap(X, RING, 9).precision, expected)
     assert calls == [16]
