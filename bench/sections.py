@@ -68,11 +68,14 @@ class Bench:
         return [self.one(*trial, python=python, tries=tries) for python in self.pythons]
 
     def beside_starts(self, *trial: str, tries: int = 3) -> list[tuple[float, float]]:
-        """On each interpreter, the best time of a trial and of a bare start, taken in turn."""
+        """On each interpreter, the best time of a trial and of a bare start, taken in turn.
+
+        Both are whole processes, unless the trial gives its own `seconds`.
+        """
 
         def pair(python: str) -> tuple[float, float]:
             ours = self._run(python, trial)
-            return ours.get("seconds", ours["elapsed"]), self._run(python, ("start",))["elapsed"]
+            return ours.get("seconds", ours["whole"]), self._run(python, ("start",))["whole"]
 
         times = np.min([list(map(pair, self.pythons)) for _ in range(tries)], axis=0)
         return [(float(ours), float(bare)) for ours, bare in times]
@@ -93,7 +96,11 @@ class Bench:
         environment = os.environ | ({} if warm else {"JAX_ENABLE_COMPILATION_CACHE": "false"})
         output = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=environment)
         result = json.loads(output)
-        return result | {"elapsed": result.get("finished", time.time()) - started}
+        whole = time.time() - started
+        return result | {
+            "elapsed": result.get("finished", started + whole) - started,
+            "whole": whole,
+        }
 
 
 def present(names: Iterable[str]) -> list[str]:
@@ -126,7 +133,7 @@ def machine(bench: Bench) -> list[Row]:
             "Device": f"{start['device']}, {platform.machine()}",
             "Cores": os.cpu_count(),
             "Memory (GiB)": round(memory),
-            "Bare JAX start (s)": start["elapsed"],
+            "Bare JAX start (s)": start["whole"],
         }
         for start in bench.each("start", tries=5)
     ]

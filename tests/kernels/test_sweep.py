@@ -39,7 +39,7 @@ def test_any_run_of_pivots_gives_the_closed_form_and_is_undone_by_itself(order, 
     x, members = slots[start:stop], [definite(seed) for seed in range(3 if batched else 1)]
     block = np.stack(members, axis=-1) if batched else members[0]
     with jax.enable_x64():
-        result, record = swept(block, slots, start, stop)
+        result, record = map(np.asarray, swept(block, slots, start, stop))
         np.testing.assert_allclose(swept(result, slots, start, stop)[0], block, atol=1e-10)
     result, record = np.reshape(result, (WIDTH, WIDTH, -1)), np.reshape(record, (WIDTH, -1))
     for number, precision in enumerate(members):
