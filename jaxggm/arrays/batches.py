@@ -35,12 +35,11 @@ from jaxggm.methods import chord
 from jaxggm.methods.registry import METHODS
 from jaxggm.schedule.choice import ALL, Leg
 
-# The chord method's fits differ little in length, so more of them can wait for each other.
-_LANES, _CHORD_LANES = 16, 32
+_LANES = 16
 # The iterations after which the fits of a batch stop waiting for each other.
 _PATIENCE, _CHORD_PATIENCE = 96, 48
 # The most fits that a CPU device gets in one call, and the most values in them.
-_CPU_FITS, _CPU_VALUES = 64, 1 << 13
+_CPU_FITS, _CPU_VALUES = 128, 1 << 14
 # The numbers of fits that an accelerator gets in one call.
 _LADDER = (4, 16, 64, 256, 1024)
 _UNKNOWN_DEVICE_BYTES = 1 << 32
@@ -121,7 +120,7 @@ class NearbySolver:
         free = record.header.automatic and plan.method == "dense" and not on_accelerator()
         if free and chord.suits(record.graph, s, k, rows):
             anchor = chord.anchor_at(record.graph, s, k, len(record.pattern.rows))
-            self._chord = _Stage(Program(record.pattern, anchor, chord), _CHORD_LANES, False)
+            self._chord = _Stage(Program(record.pattern, anchor, chord), _LANES, False)
             self.sizes = self._chord.sizes
 
     def __call__(self, s: np.ndarray, tol: float) -> Solution:

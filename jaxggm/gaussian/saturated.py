@@ -1,5 +1,6 @@
 """The saturated model, which needs all of `S`, and the statistics that compare a fit with it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from jaxggm.errors import InputError
 
 MAX_VARIABLES = 5000
 SMALL = 200
+_MOST_SUMMED = 2000
 
 
 class Saturated:
@@ -51,18 +53,29 @@ class Saturated:
 
 
 def _log_det(matrix: np.ndarray) -> tuple[float | None, str | None]:
-    from scipy.linalg.lapack import dpocon, dpotrf
-
     if not np.isfinite(matrix).all():
         return None, "unknown"
     variances = np.diagonal(matrix)
-    correlation = matrix / np.sqrt(variances) / np.sqrt(variances)[:, None]
-    norm = np.abs(correlation).sum(0).max()
-    factor, failed = dpotrf(correlation.T, overwrite_a=True)
+    roots, conditioning = _factored(matrix / np.sqrt(variances) / np.sqrt(variances)[:, None])
     # Rounding lets the factorization of a singular matrix succeed about half of the time.
-    if failed or dpocon(factor, norm)[0] < 1e-14:
+    if conditioning < 1e-14:
         return None, "singular or indefinite"
-    return float(2 * np.log(np.diagonal(factor)).sum() + np.log(variances).sum()), None
+    return float(2 * np.log(roots).sum() + np.log(variances).sum()), None
+
+
+def _factored(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The diagonal of the Cholesky factor, and one over the condition number, or 0 on failure."""
+    # Importing SciPy takes longer than a small fit whose program is in the cache.
+    if len(matrix) <= SMALL:
+        try:
+            return np.diagonal(np.linalg.cholesky(matrix)), float(1 / np.linalg.cond(matrix, 1))
+        except np.linalg.LinAlgError:
+            return np.diagonal(matrix), 0.0
+    from scipy.linalg.lapack import dpocon, dpotrf
+
+    norm = np.abs(matrix).sum(0).max()
+    factor, failed = dpotrf(matrix.T, overwrite_a=True)
+    return np.diagonal(factor), 0.0 if failed else dpocon(factor, norm)[0]
 
 
 class Indices(NamedTuple):
@@ -86,6 +99,17 @@ def fit_indices(deviance: float, df: int, baseline: float, baseline_df: int, n: 
 
 def chi_square_tail(statistic: np.ndarray | float, df: int) -> np.ndarray:
     """The upper tail of chi-square. With no degrees of freedom nothing can be rejected."""
+    if not df:
+        return np.ones_like(statistic, dtype=np.float64)
+    if isinstance(statistic, float) and 1e-300 < statistic < np.inf and df <= _MOST_SUMMED:
+        return np.asarray(_summed_tail(statistic / 2, df))
     from scipy.special import chdtrc
 
-    return chdtrc(df, statistic) if df else np.ones_like(statistic, dtype=np.float64)
+    return chdtrc(df, statistic)
+
+
+def _summed_tail(half: float, df: int) -> float:
+    """The tail's closed form, which spares a summary the import of SciPy."""
+    powers, log = (df / 2 - k for k in range(1, df // 2 + 1)), math.log(half)
+    terms = sum(math.exp(power * log - half - math.lgamma(power + 1)) for power in powers)
+    return min(terms + df % 2 * math.erfc(math.sqrt(half)), 1.0)
