@@ -77,9 +77,14 @@ class Fitted:
         return None if self.deviance is None else p * (p - 1) // 2 - m
 
     @property
+    def is_maximum(self) -> bool:
+        """Whether the estimate is that of maximum likelihood, with no ridge or penalty."""
+        return not (self.estimate.ridge or self.estimate.penalised)
+
+    @property
     def p_value(self) -> float | None:
         """The chi-square tail of `deviance`, where the estimate is that of maximum likelihood."""
         deviance, df = self.deviance, self.df
-        if deviance is None or df is None or self.estimate.ridge or self.estimate.penalised:
+        if deviance is None or df is None or not self.is_maximum:
             return None
         return float(chi_square_tail(deviance, df))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.saturated import fit_indices
+from jaxggm.gaussian.saturated import fit_indices, printed_tail
 from jaxggm.graph.patterns import partial_correlations
 from jaxggm.report.summary import Page, strongest
 
@@ -42,12 +42,13 @@ def _figures(fit: Fitted) -> list[tuple[str, str]]:
 
 def _against_saturated(fit: Fitted) -> list[tuple[str, str]]:
     (log_det, obstacle), p = fit.data.saturated.outcome(), fit.graph.p
-    deviance, df, p_value = fit.deviance, fit.df, fit.p_value
+    deviance, df = fit.deviance, fit.df
     if log_det is None or deviance is None or df is None:
         return [("Deviance", f"not available: the full covariance matrix is {obstacle}")]
     line = f"{deviance:.3f} on {df:,} df"
-    if p_value is None:
+    if not fit.is_maximum:
         return [("Deviance", line)]
+    p_value = printed_tail(deviance, df)
     if fit.data.gaps is None:
         baseline = fit.n * (float(np.log(fit.data.s[:p]).sum()) - log_det)
     else:

@@ -99,17 +99,15 @@ def fit_indices(deviance: float, df: int, baseline: float, baseline_df: int, n: 
 
 def chi_square_tail(statistic: np.ndarray | float, df: int) -> np.ndarray:
     """The upper tail of chi-square. With no degrees of freedom nothing can be rejected."""
-    if not df:
-        return np.ones_like(statistic, dtype=np.float64)
-    if isinstance(statistic, float) and 1e-300 < statistic < np.inf and df <= _MOST_SUMMED:
-        return np.asarray(_summed_tail(statistic / 2, df))
     from scipy.special import chdtrc
 
-    return chdtrc(df, statistic)
+    return chdtrc(df, statistic) if df else np.ones_like(statistic, dtype=np.float64)
 
 
-def _summed_tail(half: float, df: int) -> float:
-    """The tail's closed form, which spares a summary the import of SciPy."""
-    powers, log = (df / 2 - k for k in range(1, df // 2 + 1)), math.log(half)
-    terms = sum(math.exp(power * log - half - math.lgamma(power + 1)) for power in powers)
-    return min(terms + df % 2 * math.erfc(math.sqrt(half)), 1.0)
+def printed_tail(statistic: float, df: int) -> float:
+    """`chi_square_tail` to ten digits. Its closed form spares a summary the import of SciPy."""
+    if not (0 < df <= _MOST_SUMMED and 1e-300 < statistic < np.inf):
+        return float(chi_square_tail(statistic, df))
+    half, powers = statistic / 2, (df / 2 - k for k in range(1, df // 2 + 1))
+    terms = (math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
+    return min(sum(terms) + df % 2 * math.erfc(math.sqrt(half)), 1.0)

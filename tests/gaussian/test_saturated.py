@@ -6,7 +6,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.stats import chi2
 
-from jaxggm.gaussian.saturated import SMALL, Saturated, chi_square_tail
+from jaxggm.gaussian.saturated import SMALL, Saturated, printed_tail
 
 
 @given(st.integers(1, 2100), st.floats(-6, 1.5))
@@ -17,12 +17,12 @@ from jaxggm.gaussian.saturated import SMALL, Saturated, chi_square_tail
 def test_the_tail_of_chi_square(df, exponent):
     statistic = df * 10.0**exponent
     expected = pytest.approx(chi2.sf(statistic, df), rel=1e-10, abs=1e-290)
-    assert float(chi_square_tail(statistic, df)) == expected
+    assert printed_tail(statistic, df) == expected
 
 
 def test_the_ends_of_the_tail():
-    assert [chi_square_tail(each, 3) for each in (0.0, 5e-324, 1e300, np.inf)] == [1, 1, 0, 0]
-    assert np.isnan(chi_square_tail(np.nan, 3))
+    assert [printed_tail(each, 3) for each in (0.0, 5e-324, 1e300, np.inf)] == [1, 1, 0, 0]
+    assert np.isnan(printed_tail(np.nan, 3))
 
 
 @pytest.mark.parametrize("p", [2, 12, SMALL, SMALL + 1])
