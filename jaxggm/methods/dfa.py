@@ -49,6 +49,8 @@ class Iterate(NamedTuple):
         The sweeps so far, and the size of the last one.
     forecast, trust
         The size expected of the next sweep, and the ratio of residual to size at the last check.
+    warm
+        Whether the sweeps began at `init`, and none has been checked yet.
     """
 
     point: Array
@@ -60,6 +62,7 @@ class Iterate(NamedTuple):
     forecast: Array
     trust: Array
     wants_check: Array
+    warm: Array
 
 
 class Outcome(NamedTuple):
@@ -70,7 +73,8 @@ class Outcome(NamedTuple):
     swept, checked
         The two kinds of round that the paper has.
     rejected
-        The point was a poor guess, and gives way to the result of the last sweep.
+        The point gives way: to the result of the last sweep if it was a poor guess, and to the
+        identity if rounding error spoiled it after a nearly singular `init`.
     broken
         Rounding error has kept a plain sweep from leaving K positive definite.
     """
@@ -114,6 +118,7 @@ def start(tour: Tour, problem: Problem, init: Array) -> tuple[Memory, Array]:
         forecast=0 * one,
         trust=one / 4,
         wants_check=problem.max_iter <= 0,
+        warm=warm,
     )
     return Memory(targets, iterate, anderson.empty(init)), impossible
 
@@ -151,7 +156,11 @@ def step(
     checked = _after_check(now, judged.residual)
 
     history = anderson.forget(history, outcome.rejected)
-    retreated = now._replace(point=now.fallback, guessed=jnp.zeros((), bool))
+    retreated = now._replace(
+        point=jnp.where(now.guessed, now.fallback, problem.identity),
+        guessed=jnp.zeros((), bool),
+        warm=now.warm & now.guessed & (now.sweeps > 0),
+    )
 
     now = select(outcome.rejected, retreated, now)
     now = select(outcome.swept, swept, select(outcome.checked, checked, now))
@@ -166,8 +175,8 @@ def _outcome(now: Iterate, checking: Array, value: Array, noise: Array) -> Outco
     return Outcome(
         swept=acts & sound & ~checking,
         checked=acts & sound & checking,
-        rejected=acts & ~sound & now.guessed,
-        broken=acts & ~sound & ~now.guessed,
+        rejected=acts & ~sound & (now.guessed | now.warm),
+        broken=acts & ~sound & ~(now.guessed | now.warm),
     )
 
 
@@ -193,11 +202,20 @@ def _after_sweep(
     guessed = sweeps > 1
     point = jnp.where(guessed, mixed, image)
     return Iterate(
-        point, image, guessed, value, sweeps, change, forecast, before.trust, wants_check
+        point,
+        image,
+        guessed,
+        value,
+        sweeps,
+        change,
+        forecast,
+        before.trust,
+        wants_check,
+        before.warm,
     )
 
 
 def _after_check(before: Iterate, residual: Array) -> Iterate:
     """Stay at the point, and learn how the residual compares with the forecast."""
     trust = jnp.where(before.sweeps > 1, residual / before.forecast, before.trust)
-    return before._replace(trust=trust, wants_check=jnp.zeros((), bool))
+    return before._replace(trust=trust, wants_check=jnp.zeros((), bool), warm=jnp.zeros((), bool))

@@ -63,6 +63,15 @@ def test_a_nearly_singular_ring_is_fitted_and_not_refused(gap):
     assert fit.precision[0, 0] == pytest.approx(0.75 / gap, rel=1e-2)
 
 
+def test_dfa_starts_again_when_rounding_spoils_a_nearly_singular_init():
+    plan = jaxggm.compile_graph(cycle(4), method="dfa")
+    for gap in (1e-11, 3e-12, 1e-12, 7e-13):
+        for margin in (1e-4, 2e-4, 1e-3, 1e-2):
+            init = np.repeat([1 / gap, margin - 0.5 / gap], 4)
+            solution = jaxggm.solve(plan, np.repeat([1, 1 - gap], 4), tol=1e-5, init=init)
+            assert solution.precision[0] == pytest.approx(0.75 / gap, rel=1e-2)
+
+
 def test_the_very_edge_of_existence_is_refused():
     plan = jaxggm.compile_graph(cycle(4))
     assert jaxggm.solve(plan, vector(plan, four_cycle(0.5**0.5))).status == Status.NO_MLE
