@@ -64,12 +64,17 @@ def test_a_nearly_singular_ring_is_fitted_and_not_refused(gap):
 
 
 def test_dfa_starts_again_when_rounding_spoils_a_nearly_singular_init():
-    plan = jaxggm.compile_graph(cycle(4), method="dfa")
-    for gap in (1e-11, 3e-12, 1e-12, 7e-13):
-        for margin in (1e-4, 2e-4, 1e-3, 1e-2):
-            init = np.repeat([1 / gap, margin - 0.5 / gap], 4)
-            solution = jaxggm.solve(plan, np.repeat([1, 1 - gap], 4), tol=1e-5, init=init)
-            assert solution.precision[0] == pytest.approx(0.75 / gap, rel=1e-2)
+    plan, rng = jaxggm.compile_graph(cycle(4), method="dfa"), np.random.default_rng(0)
+    i, j = plan.edges.T
+    for gap in np.repeat([3e-12, 1e-12, 7e-13], 30):
+        # A weighted Laplacian, which only its last digits keep positive definite.
+        weights = rng.uniform(0.49, 0.51, 4) / gap
+        degrees = np.bincount(np.r_[i, j], np.r_[weights, weights])
+        init = np.r_[degrees + rng.uniform(0, 5e-4), -weights]
+        solution = jaxggm.solve(plan, s := np.repeat([1, 1 - gap], 4), tol=1e-5, init=init)
+        # Rounding leaves a residual of a few times 2e-16 / gap, from any start.
+        error = stress.true_residual(*places(plan), np.asarray(solution.precision), s)
+        assert error <= solution.residual < 4e-15 / gap
 
 
 def test_the_very_edge_of_existence_is_refused():
