@@ -7,14 +7,13 @@ the batch first. A node's factor is the distribution of R given S:
 Going up, an SS block is kept as any *half* `H` with `H + H' = F_SS`, which saves a product.
 """
 
-from functools import reduce
-from operator import add
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxggm.kernels.inverse import invert
+from jaxggm.kernels.stacks import term_by_term
 
 
 class Conditional(NamedTuple):
@@ -39,7 +38,7 @@ def _written_out(a: Array, b: Array) -> bool:
 def product(a: Array, b: Array) -> Array:
     """Batched `a @ b`, written out where a library call would cost more than the arithmetic."""
     if _written_out(a, b):
-        return reduce(add, (a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
+        return term_by_term(a, b)
     return jnp.matmul(a, b, precision="highest")
 
 

@@ -61,7 +61,7 @@ def adjust(
     def place(e: Array) -> tuple[Array, Array]:
         return read(slots, e, 0), read(slots, e, 1)
 
-    # As in `sweep`, each read follows the write before it, so that the block is not copied.
+    # Each read follows the write before it, so that the block is not copied.
     def entry(e: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         block, replaced, old = state
         block = write(block, read(targets, e), *place(e))

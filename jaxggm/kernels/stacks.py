@@ -17,9 +17,12 @@ def times(a: Array, b: Array) -> Array:
     if a.shape[-1] > _WRITTEN_OUT:
         return jnp.matmul(a, b, precision="highest")
     # Without the barriers a chain of products would fuse, and repeat its work.
-    a, b = lax.optimization_barrier((a, b))
-    terms = (a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
-    return lax.optimization_barrier(reduce(add, terms))
+    return lax.optimization_barrier(term_by_term(*lax.optimization_barrier((a, b))))
+
+
+def term_by_term(a: Array, b: Array) -> Array:
+    """Batched `a @ b` as a sum of outer products, with no library call."""
+    return reduce(add, (a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
 
 
 def diagonal(blocks: Array) -> Array:
