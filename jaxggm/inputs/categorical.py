@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxggm.errors import InputError
-from jaxggm.inputs.frames import is_instance
+from jaxggm.inputs.frames import foreign_frame, is_instance
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,17 +18,13 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame | None:
     """Any named columns that `frames.as_table` takes, with their labels; None for a plain array."""
     if is_instance(data, "pandas", "DataFrame"):
         return data
-    if is_instance(data, "polars", "LazyFrame"):
-        data = data.collect()
-    records = isinstance(data, np.ndarray) and data.dtype.names
-    if not (records or isinstance(data, Mapping) or hasattr(data, "columns")):
+    if (frame := foreign_frame(data)) is not None:
+        data = frame.to_dict(as_series=False)
+    if not (isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names)):
         return None
     import pandas as pd
 
     try:
-        if hasattr(data, "columns"):
-            names = getattr(data, "column_names", data.columns)
-            return pd.DataFrame({name: _as_list(data[name]) for name in names})
         return pd.DataFrame(data)
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"{what} cannot be read as a table of columns: {error}.") from error
@@ -68,7 +64,3 @@ def level_numbers(labels: Any, levels: Sequence[Any]) -> np.ndarray:
     numbers = {level: number for number, level in enumerate(levels)}
     found = [numbers[each] if each in numbers else spelled.get(str(each), -1) for each in labels]
     return np.array(found, dtype=np.int64)
-
-
-def _as_list(column: Any) -> list[Any]:
-    return column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()

@@ -26,16 +26,29 @@ def is_instance(value: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
 
 
+def foreign_frame(data: Any) -> Any:
+    """A frame of Polars, pyarrow or the like as Narwhals's, or None for anything else.
+
+    Narwhals takes 25 ms to import, which those who pass arrays or pandas do not pay.
+    """
+    if is_instance(data, "pandas", "DataFrame") or not hasattr(type(data), "columns"):
+        return None
+    import narwhals.stable.v2 as narwhals
+
+    frame = narwhals.from_native(data, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        return frame.collect()
+    return frame if isinstance(frame, narwhals.DataFrame) else None
+
+
 def as_table(data: Any) -> Table:
     """Recognise a frame, a mapping of columns or a two-dimensional array."""
     if isinstance(data, Table):
         return data
     if is_instance(data, "pandas", "DataFrame"):
         return Table(data.columns.tolist(), data.shape[1], lambda at: _from_pandas(data, at))
-    if is_instance(data, "polars", "LazyFrame"):
-        data = data.collect()
-    if is_instance(data, "polars", "DataFrame"):
-        return _by_column(data.columns, lambda label: _from_polars(data[label]))
+    if (frame := foreign_frame(data)) is not None:
+        return _by_column(frame.columns, lambda label: _from_foreign(frame[label]))
     if isinstance(data, Mapping):
         return _by_column(list(data), data.__getitem__)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -136,10 +149,10 @@ def _from_pandas(frame: Any, positions: np.ndarray) -> np.ndarray:
     return _stack(list(frame.items()))
 
 
-def _from_polars(column: Any) -> Any:
+def _from_foreign(column: Any) -> Any:
     # Through a list, the cells of a text, date or nested column reach the message as they are.
     if column.dtype.is_numeric():
-        return column.cast(float).to_numpy()
+        return column.to_numpy()
     return np.fromiter(column.to_list(), object, len(column))
 
 

@@ -1,8 +1,11 @@
-"""Turn any graph form into a `Graph` whose vertices are the data's columns."""
+"""Any form of a graph as a `Graph` whose vertices are the data's columns.
 
-from collections.abc import Hashable, Sequence
-from difflib import get_close_matches
-from numbers import Integral
+A graph goes one way: `_FORMS` recognises its form and converts it to a `Sketch`, which `matching`
+checks against the columns. A new form is a row of `_FORMS`.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,13 +13,11 @@ import numpy as np
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.inputs.formula import parse_formula
-from jaxggm.inputs.provenance import warn_of_positions
-from jaxggm.inputs.sketch import Sketch, plain_labels, read_graph, refuse_repeats, vertex_labels
-
-__all__ = ["as_graph", "match_columns", "parse_formula"]
-
-# Integers beyond this, in a graph with few vertices, are identifiers and not positions.
-_LARGEST_POSITION = 10**8
+from jaxggm.inputs.frames import is_instance
+from jaxggm.inputs.graph_tables import Hints, from_array, from_frame, from_list
+from jaxggm.inputs.matching import column_labels, matched, unmatched
+from jaxggm.inputs.provenance import nodes_behind
+from jaxggm.inputs.sketch import Sketch, from_adjacency, from_cliques, vertex_labels
 
 
 def as_graph(graph: Any, nodes: Any = None) -> Graph:
@@ -25,23 +26,10 @@ def as_graph(graph: Any, nodes: Any = None) -> Graph:
     `nodes` is the labels in column order, or a count; each is a vertex of the result. The default
     is `0..max` for integer vertices and otherwise the order in which they are met.
     """
-    if nodes is not None:
-        return _match(graph, _columns(nodes), every_column=True)[0]
-    if isinstance(graph, Graph):
-        return graph
-    sketch = read_graph(graph, None)
-    labels = sketch.labels
-    if sketch.lone:
-        labels = vertex_labels([*labels, *sketch.lone])
-    if sketch.ordered or isinstance(labels, tuple):
-        return _build(sketch, _columns(labels))
-    count = int(labels.max(initial=-1)) + 1
-    if count > max(_LARGEST_POSITION, len(labels)):
-        raise InputError(
-            f"Integer vertices are column positions, and {count - 1} is too large for one. "
-            "If they are names, list them in column order as `nodes`."
-        )
-    return _build(sketch, range(count), _positions(labels, count))
+    if nodes is None:
+        return graph if isinstance(graph, Graph) else unmatched(_sketch(graph, None))
+    columns = column_labels(nodes)
+    return matched(_sketch(graph, columns), columns, every_column=True)[0]
 
 
 def match_columns(graph: Any, columns: Any) -> tuple[Graph, np.ndarray]:
@@ -51,126 +39,64 @@ def match_columns(graph: Any, columns: Any) -> tuple[Graph, np.ndarray]:
     their columns and the others are left out. Where the graph goes by position (the columns are
     a count or `0..p-1`, or the graph has no names) every column is a vertex.
     """
-    return _match(graph, _columns(columns), every_column=False)
+    columns = column_labels(columns)
+    return matched(_sketch(graph, columns), columns, every_column=False)
 
 
-def _columns(columns: Any) -> Sequence[Hashable]:
-    """The labels as a tuple, or as a range where they say no more than the positions."""
-    if isinstance(columns, Integral) and not isinstance(columns, bool) and int(columns) >= 0:
-        return range(int(columns))
-    if isinstance(columns, range) and columns == range(len(columns)):
-        return columns
-    try:
-        if isinstance(columns, str | set | frozenset):
-            raise TypeError
-        labels = plain_labels(columns)
-        hash(labels)
-    except TypeError:
-        raise InputError(
-            f"`nodes` must be a count or a list of names in column order, not {columns!r:.60}."
-        ) from None
-    unnamed = all(type(label) is int and label == k for k, label in enumerate(labels))
-    return range(len(labels)) if unnamed else labels
+def _sketch(graph: Any, columns: Sequence[Hashable] | None) -> Sketch:
+    names = {c for c in columns if isinstance(c, tuple)} if isinstance(columns, tuple) else ()
+    hints = Hints(None if columns is None else len(columns), names)
+    for recognises, convert in _FORMS:
+        if recognises(graph):
+            return convert(graph, hints)._replace(behind=nodes_behind(graph))
+    raise InputError(
+        f"A {type(graph).__name__} is not a graph. Give a list of edges or cliques, a formula "
+        "such as 'a:b:c + c:d', a networkx.Graph, an adjacency matrix or a Plan."
+    )
 
 
-def _build(sketch: Sketch, nodes: Sequence[Hashable], places: np.ndarray | None = None) -> Graph:
-    if isinstance(nodes, tuple):
-        refuse_repeats(nodes, "columns")
-    pairs = sketch.pairs if places is None else places[sketch.pairs]
-    return Graph.from_pairs(nodes, pairs[:, 0], pairs[:, 1])
+def _from_plan(plan: Any, _: Hints) -> Sketch:
+    """Also a `Fit`, or a `Graph`: whatever has `nodes` and an array of `edges` among them."""
+    pairs = np.asarray(plan.edges, dtype=np.int64).reshape(-1, 2)
+    return Sketch(vertex_labels(plan.nodes), pairs, ordered=not isinstance(plan, Graph))
 
 
-def _match(graph: Any, columns: Sequence[Hashable], every_column: bool) -> tuple[Graph, np.ndarray]:
-    p = len(columns)
-    named = isinstance(columns, tuple)
-    tuple_names = {name for name in columns if isinstance(name, tuple)} if named else ()
-    sketch = read_graph(graph, p, tuple_names)
-    labels = sketch.labels
-    wanted = set(map(str, sketch.lone))
-    lone = [k for k, name in enumerate(columns) if str(name) in wanted] if wanted else []
-    if named and (len(labels) or lone) and not isinstance(labels, range):
-        places = _find(sketch, columns)
-        if places is not None:
-            used = np.arange(p) if every_column else np.sort([*places.tolist(), *lone])
-            nodes = tuple(columns[column] for column in used.tolist())
-            return _build(sketch, nodes, np.searchsorted(used, places)), used
-    if not sketch.ordered:
-        places = _positions(labels, p)
-        if not every_column:
-            warn_of_positions(graph, places, columns)
-        return _build(sketch, columns, places), np.arange(p)
-    if len(labels) != p:
-        raise InputError(
-            f"The graph has {len(labels)} vertices, to be matched by position, but there are {p} "
-            "columns. Pass just the model's columns, or name both the vertices and the columns."
-        )
-    return _build(sketch, columns if named else _columns(labels)), np.arange(p)
-
-
-def _find(sketch: Sketch, columns: Sequence[Hashable]) -> np.ndarray | None:
-    """The column that each vertex names, or None where the vertices can only be positions."""
-    integers = isinstance(sketch.labels, np.ndarray)
-    labels = sketch.labels.tolist() if integers else sketch.labels
-    index = {name: column for column, name in enumerate(columns)}
-    places = np.array([index.get(label, -1) for label in labels], dtype=np.int64)
-    if (places < 0).any():
-        # A file or a formula gives "7" where a table has 7, and the other way round.
-        by_text = {str(name): column for column, name in enumerate(columns)}
-        for k in np.flatnonzero(places < 0).tolist():
-            places[k] = by_text.get(str(labels[k]), -1)
-    if (places >= 0).all():
-        found = [columns[column] for column in places.tolist()]
-        refuse_repeats(found, "vertices")
-        if len(index) < len(columns):
-            used = set(found)
-            refuse_repeats([name for name in columns if name in used], "columns")
-        return places
-    # Without vertex 0, positions counted from 1 would shift the model to other columns unseen.
-    by_position = integers and int(places.max()) < 0 and int not in map(type, columns)
-    if by_position and 0 in labels:
-        return None
-    lost = np.flatnonzero(places < 0)
-    raise InputError(_no_such_column(labels[lost[0]], len(lost) - 1, columns, by_position))
-
-
-def _no_such_column(
-    label: Hashable, others: int, columns: Sequence[Hashable], by_position: bool
-) -> str:
-    message = f"The graph's vertex {label!r} is not a column"
-    message += f" (nor are {others} more of its vertices)." if others else "."
-    if by_position:
-        return (
-            f"{message} Name the vertices as the columns are named, such as {columns[0]!r}. "
-            "Positions count from 0, not from 1, and with named columns must include vertex 0."
-        )
-    folded = {str(name).casefold(): name for name in columns}
-    nearest = get_close_matches(str(label).casefold(), folded, n=1, cutoff=0)
-    return f"{message} The nearest column name is {folded[nearest[0]]!r}."
-
-
-def _positions(labels: Any, p: int) -> np.ndarray:
-    """Check that the vertices are positions among `p` columns."""
-    if isinstance(labels, tuple):
-        for label in labels:
-            if not (str(label).removeprefix("-").isdecimal() and len(str(label)) < 19):
-                raise InputError(
-                    f"The graph has a vertex {label!r}, but the columns have no names. Name them "
-                    f"(use a DataFrame, or `nodes`), or give the vertices as positions 0..{p - 1}."
-                )
-        labels = np.array([int(label) for label in labels], dtype=np.int64)
-    if len(labels) and labels.min() < 0:
-        raise InputError(
-            f"The graph has the negative position {labels.min()}. Positions count from 0 and "
-            "do not wrap around."
-        )
-    if len(labels) and labels.max() >= p:
-        from_one = labels.max() == p and labels.min() > 0
-        raise InputError(
-            f"The graph has vertex {labels.max()}, but the {p} columns have positions 0..{p - 1}. "
-            + (
-                "The vertices seem to be counted from 1: subtract 1 from each."
-                if from_one
-                else "Positions count from 0; check that the graph belongs to these data."
+def _from_neighbours(graph: Mapping[Any, Any], _: Hints) -> Sketch:
+    cliques: list[tuple[Any, ...]] = [(vertex,) for vertex in graph]
+    for vertex, others in graph.items():
+        if isinstance(others, str) or not isinstance(others, Iterable):
+            raise InputError(
+                f"A dict is read as each vertex's neighbours, but {vertex!r} has {others!r}. "
+                "Give a list of neighbours for each vertex, or a list of edges."
             )
+        cliques.extend((vertex, other) for other in others)
+    return from_cliques(cliques)
+
+
+def _from_networkx(graph: Any, _: Hints) -> Sketch:
+    if graph.is_directed():
+        raise InputError(
+            "The graph is directed, and the model needs an undirected one. Moralize it with "
+            "networkx.moral_graph(graph), or drop the directions with graph.to_undirected()."
         )
-    return labels
+    index = {label: place for place, label in enumerate(graph)}
+    ends = np.fromiter(map(index.__getitem__, chain.from_iterable(graph.edges())), np.int64)
+    return Sketch(vertex_labels(list(index)), ends.reshape(-1, 2))
+
+
+# The first row that recognises a graph converts it.
+_FORMS: tuple[tuple[Callable[[Any], bool], Callable[[Any, Hints], Sketch]], ...] = (
+    (lambda g: isinstance(g, str), lambda g, _: from_cliques(parse_formula(g))),
+    (lambda g: is_instance(g, "networkx", "Graph"), _from_networkx),
+    # Iterating the view itself gives each edge's key as if it were a third vertex.
+    (
+        lambda g: is_instance(g, "networkx.classes.reportviews", "OutMultiEdgeView"),
+        lambda g, _: from_cliques(list(g())),
+    ),
+    (lambda g: hasattr(g, "tocsr"), lambda g, _: from_adjacency(g)),
+    (lambda g: hasattr(g, "columns"), from_frame),
+    (lambda g: hasattr(g, "nodes") and hasattr(getattr(g, "edges", None), "shape"), _from_plan),
+    (lambda g: hasattr(g, "__array__"), from_array),
+    (lambda g: isinstance(g, Mapping), _from_neighbours),
+    (lambda g: isinstance(g, Iterable) and not isinstance(g, bytes), from_list),
+)

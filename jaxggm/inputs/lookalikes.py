@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxggm.errors import InputError
+from jaxggm.inputs.sketch import VERTICES_ALONE
 from jaxggm.report.messages import warn
-
-VERTICES_ALONE = "List the vertices alone, without weights or attributes."
 
 
 def edges_from_ends(graph: Any, items: Any) -> list[tuple[Any, Any]] | None:
@@ -18,15 +17,19 @@ def edges_from_ends(graph: Any, items: Any) -> list[tuple[Any, Any]] | None:
 
     That is what `numpy.nonzero` gives. They can be two cliques unless a vertex repeats in one.
     """
-    if len(items) != 2 or not all(_is_vector(item) for item in items):
+    if len(items) != 2 or not all(map(_is_vector, items)):
         return None
     arrays = hasattr(graph, "ndim") or all(hasattr(item, "ndim") for item in items)
     first, second = (item.tolist() if hasattr(item, "tolist") else item for item in items)
-    count = len(first)
     # Two short rows are two edges, unless they come as a tuple of arrays.
     fewest = (1 if isinstance(graph, tuple) else 3) if arrays else 3 + isinstance(first, tuple)
+    return _zipped(first, second, arrays) if len(first) == len(second) >= fewest else None
+
+
+def _zipped(first: Any, second: Any, arrays: bool) -> list[tuple[Any, Any]] | None:
+    count = len(first)
     try:
-        if count != len(second) or count < fewest or (count > 1 and {*first, *second} <= {0, 1}):
+        if count > 1 and {*first, *second} <= {0, 1}:
             return None
         repeats = min(len(set(first)), len(set(second))) < count
     except TypeError:
@@ -51,25 +54,24 @@ def _is_vector(item: Any) -> bool:
 
 def refuse_lookalikes(items: list[Any]) -> None:
     """Refuse weighted edges and broken matrices."""
-    if not items or any(len(item) < 3 for item in items):
-        return
-    if all(isinstance(item, tuple) and len(item) == 3 for item in items):
-        ends = {type(end) for item in items for end in item[:2]}
-        thirds = {type(item[2]) for item in items} - ends
-        if any(
-            issubclass(kind, float | np.floating) or (issubclass(kind, Real) and ends == {str})
-            for kind in thirds
-        ):
-            raise InputError(
-                f"The edges seem to carry weights, as in {items[0]!r}. {VERTICES_ALONE}"
-            )
     lengths = set(map(len, items))
+    if min(lengths, default=0) < 3:
+        return
+    if lengths == {3} and all(isinstance(item, tuple) for item in items) and _weighted(items):
+        raise InputError(f"The edges seem to carry weights, as in {items[0]!r}. {VERTICES_ALONE}")
     entries = chain.from_iterable(items)
     if lengths != {len(items)} and all(isinstance(v, Real) and v in (0, 1) for v in entries):
         raise InputError(
             f"The graph has {len(items)} rows of {' or '.join(map(str, sorted(lengths)))} zeros "
             "and ones. An adjacency matrix must be square."
         )
+
+
+def _weighted(triples: list[Any]) -> bool:
+    """Whether the third members are numbers of another kind than the first two."""
+    ends = {type(end) for triple in triples for end in triple[:2]}
+    weight = Real if ends == {str} else float | np.floating
+    return any(issubclass(kind, weight) for kind in {type(t[2]) for t in triples} - ends)
 
 
 def warn_of_repeats(cliques: Sequence[Any]) -> None:

@@ -53,10 +53,12 @@ def lone_variables(table: Any, ends: Sequence[Any]) -> tuple[Hashable, ...]:
     return () if renamed else lone
 
 
-def warn_of_positions(graph: Any, vertices: np.ndarray, columns: Sequence[Hashable]) -> None:
-    """Warn where `vertices`, which are read as positions in `columns`, seem meant for others."""
+def warn_of_positions(
+    nodes: Sequence[Hashable] | None, vertices: np.ndarray, columns: Sequence[Hashable]
+) -> None:
+    """Warn where `vertices`, read as positions in `columns`, seem meant for other `nodes`."""
     p = len(columns)
-    if (nodes := nodes_behind(graph)) is not None:
+    if nodes is not None:
         moved = not isinstance(nodes, range) and nodes != columns and set(nodes) == set(columns)
         if len(nodes) != p or moved:
             warn(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm.inputs.frames import is_instance, real_array
+from jaxggm.inputs.frames import foreign_frame, is_instance, real_array
 
 
 def rewritten(data: Any, positions: np.ndarray, values: np.ndarray) -> Any:
@@ -16,11 +16,9 @@ def rewritten(data: Any, positions: np.ndarray, values: np.ndarray) -> Any:
     """
     if is_instance(data, "pandas", "DataFrame"):
         return _pandas(data, positions, values)
-    if is_instance(data, "polars", "LazyFrame"):
-        return rewritten(data.collect(), positions, values).lazy()
-    if is_instance(data, "polars", "DataFrame"):
-        old = [data.to_series(v) for v in positions.tolist()]
-        return data.with_columns(map(_like, old, values.T))
+    if (frame := foreign_frame(data)) is not None:
+        result = _foreign(frame, positions, values)
+        return result.lazy() if is_instance(data, "polars", "LazyFrame") else result
     if isinstance(data, Mapping):
         names = list(data)
         pairs = zip(positions.tolist(), values.T, strict=True)
@@ -40,10 +38,8 @@ def missing_cells(data: Any, position: int) -> np.ndarray:
     """Which cells are missing in a named column of any dtype."""
     if is_instance(data, "pandas", "DataFrame"):
         return data.iloc[:, position].isna().to_numpy()
-    if is_instance(data, "polars", "LazyFrame"):
-        data = data.collect()
-    if is_instance(data, "polars", "DataFrame"):
-        column = data.to_series(position).to_list()
+    if (frame := foreign_frame(data)) is not None:
+        column = frame[frame.columns[position]].to_list()
     else:
         column = data[list(data if isinstance(data, Mapping) else data.dtype.names)[position]]
     blanks = None, np.ma.masked, getattr(sys.modules.get("pandas"), "NA", None)
@@ -65,14 +61,23 @@ def _pandas(frame: Any, positions: np.ndarray, values: np.ndarray) -> Any:
     return result
 
 
+def _foreign(frame: Any, positions: np.ndarray, values: np.ndarray) -> Any:
+    from narwhals.stable.v2 import Float64, new_series
+
+    old = [frame[frame.columns[v]] for v in positions.tolist()]
+    return frame.with_columns(
+        new_series(
+            c.name, new, c.dtype if c.dtype.is_float() else Float64, backend=c.implementation
+        )
+        for c, new in zip(old, values.T, strict=True)
+    ).to_native()
+
+
 def _like(old: Any, new: np.ndarray) -> Any:
     """`new` in the container of `old`, which is an array or a column."""
     if is_instance(old, "pandas", "Series"):
         dtype = old.dtype if old.dtype.kind == "f" else np.float64
         return type(old)(new, index=old.index, name=old.name, dtype=dtype)
-    if is_instance(old, "polars", "Series"):
-        series = type(old)(old.name, new)
-        return series.cast(old.dtype) if old.dtype.is_float() else series
     if isinstance(old, list | tuple):
         return new.tolist()
     if isinstance(old, np.ndarray):

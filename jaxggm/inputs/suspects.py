@@ -1,17 +1,12 @@
 """Warnings about numbers that are probably not measurements: codes, sums and row numbers."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxggm.report.messages import listed, warn
-
-if TYPE_CHECKING:
-    from jaxggm.inputs.observations import Observations
 
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _LONG = [
@@ -68,25 +63,39 @@ def _codes_in(column: np.ndarray) -> list[float]:
         first -= 1
     rest = values[first : last + 1]
     span, whole = rest[-1] - rest[0], bool((rest % 1 == 0).all())
-    scale = whole and span < _LONGEST_SCALE and counts[last] > 1
+    bulk = _Bulk(rest, span, whole, whole and span < _LONGEST_SCALE and counts[last] > 1)
+    outer = [*range(first), *range(last + 1, len(values))]
+    codes = [float(values[k]) for k in outer if bulk.lacks(values[k], counts[k])]
+    return codes + _nine_after_scale(rest, counts[first : last + 1])
 
-    def stands_apart(code: float, count: int) -> bool:
-        gap = max(rest[0] - code, code - rest[-1])
-        if -3 < code < 0:
-            return whole and len(rest) > 2 and count > (2 if scale else 7)
-        if -10 < code < 0 <= rest[0]:
-            return count > 1 or (scale and gap > span)
-        if -10 < code < 0:
-            return count > 2 and gap > span / (1 if whole else 2)
-        if code < 0 <= rest[0] or (count > 2 and len(rest) > _LONGEST_SCALE and gap > span / 4):
+
+class _Bulk(NamedTuple):
+    """The distinct values of a column between its codes, and whether they are a rating scale."""
+
+    values: np.ndarray
+    span: float
+    whole: bool
+    scale: bool
+
+    def lacks(self, code: float, count: int) -> bool:
+        """Whether a code that comes `count` times stands apart."""
+        gap = max(self.values[0] - code, code - self.values[-1])
+        return (self._lacks_short if -10 < code < 0 else self._lacks_long)(code, count, gap)
+
+    def _lacks_short(self, code: float, count: int, gap: float) -> bool:
+        if code > -3:
+            return self.whole and len(self.values) > 2 and count > (2 if self.scale else 7)
+        if self.values[0] >= 0:
+            return count > 1 or (self.scale and gap > self.span)
+        return count > 2 and gap > self.span / (1 if self.whole else 2)
+
+    def _lacks_long(self, code: float, count: int, gap: float) -> bool:
+        values, span, whole, scale = self
+        if code < 0 <= values[0] or (count > 2 and len(values) > _LONGEST_SCALE and gap > span / 4):
             return True
         if count > 1 or scale:
             return gap > span
         return gap > (5 if whole else 2) * span and (abs(code) in _NINES[whole:] or code % 1 != 0)
-
-    outer = [*range(first), *range(last + 1, len(values))]
-    codes = [float(values[k]) for k in outer if stands_apart(values[k], counts[k])]
-    return codes + _nine_after_scale(rest, counts[first : last + 1])
 
 
 def _nine_after_scale(values: np.ndarray, counts: np.ndarray) -> list[float]:
@@ -116,9 +125,8 @@ def warn_of_sums(x: np.ndarray) -> None:
         warn("the last row is the sum of the others, but is taken as an observation; delete it")
 
 
-def warn_of_row_numbers(data: Observations) -> None:
-    """Warn of columns that count the rows, for a search that takes every column as a variable."""
-    x, nodes = data.x, data.graph.nodes
+def warn_of_row_numbers(x: np.ndarray, nodes: Sequence[Hashable], rows: int) -> None:
+    """Warn of columns that count the `rows`, of which `x` has those in use."""
     if len(x) < _FEWEST_ROWS:
         return
     top = np.sort(x[:64].astype(np.float64), axis=0)
@@ -131,7 +139,7 @@ def warn_of_row_numbers(data: Observations) -> None:
         close = np.median(steps) <= (2 if len(x) > 30 else 1)
         if (in_order and close) or _IDENTIFIER.fullmatch(str(nodes[v])):
             numbered.append(v)
-        elif steps.sum() < len(data.kept):
+        elif steps.sum() < rows:
             shuffled.append(v)
     # Where several columns hold each number once, they are ranks.
     if numbered := sorted(numbered + (shuffled if len(shuffled) == 1 else [])):

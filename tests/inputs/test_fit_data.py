@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from gaussian_cases import NAMES, assert_is_the_estimate, covariance, frame, mask, ring, rows
@@ -40,11 +41,21 @@ CONTAINERS = {
     "records": lambda: pd.DataFrame(COLUMNS).to_records(index=False),
     "polars": lambda: pl.DataFrame(COLUMNS).cast({"a": pl.Int16}),
     "lazy polars": lambda: pl.LazyFrame(COLUMNS),
+    "pyarrow": lambda: pa.table(COLUMNS),
     "jax": lambda: jnp.asarray(WHOLE),
     "bfloat16": lambda: jnp.asarray(WHOLE.astype(jnp.bfloat16)),
     "dlpack": lambda: OnlyDLPack(WHOLE),
     "matrix": lambda: WHOLE.view(np.matrix),
 }
+
+
+def test_a_pyarrow_table_keeps_its_names_and_its_type():
+    fit = jaxggm.fit(pa.table(COLUMNS), ring(5))
+    assert fit.nodes == tuple(COLUMNS)
+    holed = pa.table(COLUMNS | {"a": [None, *COLUMNS["a"][1:]], "site": ["x"] * 60})
+    filled = fit.impute(holed)
+    assert isinstance(filled, pa.Table) and filled.column_names == holed.column_names
+    assert filled.to_pandas().equals(fit.impute(holed.to_pandas()))
 
 
 @pytest.mark.parametrize("container", CONTAINERS)

@@ -12,7 +12,8 @@ import pytest
 import scipy.sparse as sp
 
 from jaxggm import InputError
-from jaxggm.inputs.graph_forms import as_graph, match_columns, parse_formula
+from jaxggm.inputs.formula import parse_formula
+from jaxggm.inputs.graph_forms import as_graph, match_columns
 
 # No relabelling of this graph but one is the same graph, so a mismatch of columns shows.
 EDGES = [[0, 1], [0, 3], [1, 2], [1, 3]]

@@ -21,7 +21,7 @@ COLUMNS = {
 
 def check(data):
     checked = observations(data, None, missing="pairwise")
-    warn_of_row_numbers(checked)
+    warn_of_row_numbers(checked.x, checked.graph.nodes, len(checked.kept))
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

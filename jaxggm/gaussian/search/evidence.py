@@ -61,7 +61,7 @@ class Evidence:
 
     def _read_rows(self, data: Any, start: Any, weights: Any, missing: str) -> None:
         rows = observations(data, start, weights=weights, missing=missing, choices=MISSING)
-        warn_of_row_numbers(rows)
+        warn_of_row_numbers(rows.x, rows.graph.nodes, len(rows.kept))
         self._rows, self.start = rows, rows.graph
         self.statistics = summarise(rows._replace(graph=_without_edges(rows.graph)))
         if self.statistics.pairwise:

@@ -16,7 +16,8 @@ from jaxggm.inputs.files.gal import read_gal
 from jaxggm.inputs.files.matrix_files import Matrix, find_matrix, read_market
 from jaxggm.inputs.files.sheet import Dialect, Sheet
 from jaxggm.inputs.files.source import MAX_HELD_BYTES, Source, load
-from jaxggm.inputs.graph_forms import as_graph, match_columns, parse_formula
+from jaxggm.inputs.formula import parse_formula
+from jaxggm.inputs.graph_forms import as_graph, match_columns
 from jaxggm.memory import require
 
 # What listing and sorting the edges takes, for each of them.
