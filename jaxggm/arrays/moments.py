@@ -27,7 +27,8 @@ def moments(plan: Plan, x: Any, weights: Any = None) -> Array:
         `(n,)` frequencies, whose sum is the divisor.
     """
     check_plan(plan)
-    x = x if isinstance(x, np.ndarray) and x.dtype.kind in "fiub" else as_real(x, "x")
+    plain = isinstance(x, np.ndarray) and not isinstance(x, np.ma.MaskedArray)
+    x = x if plain and x.dtype.kind in "fiub" else as_real(x, "x")
     if x.ndim != 2 or x.shape[1] != plan.p:
         raise InputError(f"x must have shape (n, {plan.p}), one column a variable, not {x.shape}.")
     if weights is not None:

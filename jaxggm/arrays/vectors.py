@@ -10,11 +10,14 @@ from jax import Array
 
 from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.errors import InputError
+from jaxggm.graph import patterns
 from jaxggm.kernels.meshes import on_any_mesh
 
 
 def as_real(values: Any, name: str) -> Any:
-    """A float32 or float64 array, still NumPy's if it was not JAX's."""
+    """A float32 or float64 array, still NumPy's if it was not JAX's. What is masked is NaN."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, as_real(values.data, name))
     array = values if isinstance(values, jax.Array) else np.asarray(values)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
@@ -79,9 +82,14 @@ def _to_dense(rows: Array, columns: Array, vector: Array, p: int) -> Array:
 def from_dense(plan: Plan, matrix: Any) -> Array:
     """The pattern vector of a symmetric `(p, p)` matrix, read from its upper triangle.
 
-    Leading axes of `matrix` are kept.
+    Leading axes of `matrix` are kept. It may also be one of SciPy's sparse matrices.
     """
     check_plan(plan)
+    if hasattr(matrix, "tocsr"):
+        if matrix.shape == (plan.p, plan.p) and isinstance(plan.edges, np.ndarray):
+            values = matrix.tocsr()[patterns.entries(compiled(plan).graph)]
+            return jnp.asarray(as_real(values, "matrix").ravel())
+        matrix = matrix.toarray()
     matrix = jnp.asarray(as_real(matrix, "matrix"))
     if matrix.shape[-2:] != (plan.p, plan.p):
         raise InputError(f"matrix must be {plan.p} x {plan.p}, not of shape {matrix.shape}.")

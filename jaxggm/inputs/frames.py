@@ -56,6 +56,7 @@ def as_table(data: Any) -> Table:
     x = real_array(data, "data")
     if x.ndim != 2:
         hint = "; use data.reshape(-1, 1) for one variable" if x.ndim == 1 else ""
+        hint = "; for maps, give a jaxggm.Grid as the graph" if x.ndim > 2 else hint
         raise InputError(
             f"data must have a row per observation and a column per variable, "
             f"but its shape is {x.shape}{hint}"

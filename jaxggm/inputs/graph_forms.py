@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
+from jaxggm.inputs import spatial_weights
 from jaxggm.inputs.formula import parse_formula
 from jaxggm.inputs.frames import is_instance
 from jaxggm.inputs.graph_tables import Hints, from_array, from_frame, from_list
+from jaxggm.inputs.grid import Grid
 from jaxggm.inputs.matching import column_labels, matched, unmatched
 from jaxggm.inputs.provenance import nodes_behind
 from jaxggm.inputs.sketch import Sketch, from_adjacency, from_cliques, vertex_labels
@@ -88,6 +90,9 @@ def _from_networkx(graph: Any, _: Hints) -> Sketch:
 _FORMS: tuple[tuple[Callable[[Any], bool], Callable[[Any, Hints], Sketch]], ...] = (
     (lambda g: isinstance(g, str), lambda g, _: from_cliques(parse_formula(g))),
     (lambda g: is_instance(g, "networkx", "Graph"), _from_networkx),
+    (lambda g: isinstance(g, Grid), lambda g, _: Sketch(range(g.p), g.edges, ordered=True)),
+    (spatial_weights.is_weights, spatial_weights.from_weights),
+    (spatial_weights.is_pair_series, spatial_weights.from_pair_series),
     # Iterating the view itself gives each edge's key as if it were a third vertex.
     (
         lambda g: is_instance(g, "networkx.classes.reportviews", "OutMultiEdgeView"),

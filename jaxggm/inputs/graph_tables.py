@@ -22,8 +22,9 @@ from jaxggm.inputs.sketch import (
     refuse_repeats,
     vertex_labels,
 )
+from jaxggm.inputs.spatial_weights import warn_of_neighbour_lists
 
-_END_COLUMNS = (("source", "target"), ("from", "to"))
+_END_COLUMNS = (("source", "target"), ("from", "to"), ("focal", "neighbor"))
 
 
 class Hints(NamedTuple):
@@ -51,6 +52,7 @@ def _from_rows(items: list[Any], hints: Hints) -> Sketch:
     sketch = from_cliques(items)
     if (sketch.pairs[:, 0] == sketch.pairs[:, 1]).any():
         warn_of_repeats(items)
+    warn_of_neighbour_lists(items, sketch, hints.p)
     return sketch
 
 
@@ -112,7 +114,9 @@ def from_array(graph: Any, hints: Hints) -> Sketch:
         return from_adjacency(array)
     if array.ndim == 2 and _could_be_cliques(array):
         sizes = np.full(len(array), array.shape[1])
-        return from_integers(sizes, array.astype(np.int64).ravel())
+        sketch = from_integers(sizes, array.astype(np.int64).ravel())
+        warn_of_neighbour_lists(array, sketch, hints.p)
+        return sketch
     raise InputError(_why_no_graph(array))
 
 

@@ -22,7 +22,7 @@ def rewritten(data: Any, positions: np.ndarray, values: np.ndarray) -> Any:
     if isinstance(data, Mapping):
         names = list(data)
         pairs = zip(positions.tolist(), values.T, strict=True)
-        return {**data, **{names[v]: _like(data[names[v]], new) for v, new in pairs}}
+        return {**data, **{names[v]: like(data[names[v]], new) for v, new in pairs}}
     if isinstance(data, np.ndarray) and data.dtype.names:
         columns = rewritten({name: data[name] for name in data.dtype.names}, positions, values)
         result = np.empty(len(data), [(name, column.dtype) for name, column in columns.items()])
@@ -31,7 +31,7 @@ def rewritten(data: Any, positions: np.ndarray, values: np.ndarray) -> Any:
         return result.view(np.recarray) if isinstance(data, np.recarray) else result
     whole = np.array(real_array(data, "data"), dtype=np.float64)
     whole[:, positions] = values
-    return _like(data, whole)
+    return like(data, whole)
 
 
 def missing_cells(data: Any, position: int) -> np.ndarray:
@@ -73,16 +73,24 @@ def _foreign(frame: Any, positions: np.ndarray, values: np.ndarray) -> Any:
     ).to_native()
 
 
-def _like(old: Any, new: np.ndarray) -> Any:
+def like(old: Any, new: np.ndarray) -> Any:
     """`new` in the container of `old`, which is an array or a column."""
     if is_instance(old, "pandas", "Series"):
         dtype = old.dtype if old.dtype.kind == "f" else np.float64
         return type(old)(new, index=old.index, name=old.name, dtype=dtype)
+    if is_instance(old, "xarray", "DataArray"):
+        copy = old.copy(data=new.astype(old.dtype if old.dtype.kind == "f" else np.float64))
+        if np.dtype(old.encoding.get("dtype", float)).kind in "iu":
+            # Whole numbers that were packed to the range of the old values may not hold the new.
+            return copy.drop_encoding()
+        return copy
     if isinstance(old, list | tuple):
         return new.tolist()
     if isinstance(old, np.ndarray):
         new = new.astype(old.dtype if old.dtype.kind == "f" else np.float64)
-        return np.ma.masked_invalid(new) if isinstance(old, np.ma.MaskedArray) else new
+        if not isinstance(old, np.ma.MaskedArray):
+            return new
+        return np.ma.masked_array(new, np.isnan(new), fill_value=old.fill_value)
     if is_instance(old, "torch", "Tensor"):
         return old.new_tensor(new) if old.is_floating_point() else old.double().new_tensor(new)
     if hasattr(old, "__array_namespace__"):

@@ -1,7 +1,8 @@
-"""GAL files, in which GeoDa, PySAL and spdep keep the neighbours of regions.
+"""Files of regions and their neighbours: the GAL of GeoDa, PySAL and spdep, and its kin.
 
-The first line is the number of regions, or `0 number name key`. Each region then has a line
-`id degree`, and a line of its neighbours that is blank if it has none.
+The first line is the number of regions, or `0 number name key`. In GAL each region then has a line
+`id degree`, and a line of its neighbours that is blank if it has none. INLA puts all that on one
+line. BayesX takes three, and gives the neighbours by their positions from 0.
 """
 
 import re
@@ -23,6 +24,8 @@ def read_gal(sheet: Sheet, rows: list[Row]) -> list[Row] | None:
     regions: dict[str, Row] = {}
     try:
         _read_regions(sheet, rows[1:], regions)
+        if regions and len(_words(sheet, rows[1])) == 1:
+            regions = _named(regions)
         _check(sheet, regions, int(header[1] or header[2]))
     except InputError as error:
         if _SUFFIX.search(sheet.name):
@@ -53,18 +56,29 @@ def _read_regions(sheet: Sheet, rows: list[Row], regions: dict[str, Row]) -> Non
     remaining = iter(rows)
     for row in remaining:
         name, *rest = _words(sheet, row)
-        if len(rest) != 1 or not re.fullmatch("[0-9]{1,9}", rest[0]) or name in regions:
+        rest = rest or _words(sheet, next(remaining, Row(0, [])))
+        if not rest or not re.fullmatch("[0-9]{1,9}", rest[0]) or name in regions:
             raise InputError(
                 f"{sheet.at(row.line)} must give a new region and the number of its neighbours"
             )
-        degree = int(rest[0])
-        neighbours = _words(sheet, next(remaining, Row(0, []))) if degree else []
+        degree, neighbours = int(rest[0]), rest[1:]
+        if degree and not neighbours:
+            neighbours = _words(sheet, next(remaining, Row(0, [])))
         if len(neighbours) != degree:
             raise InputError(
                 f"{sheet.at(row.line)} announces {degree} neighbours of {name!r}, and "
                 f"{len(neighbours)} follow. Correct the count or the list."
             )
         regions[name] = Row(row.line, neighbours)
+
+
+def _named(regions: dict[str, Row]) -> dict[str, Row]:
+    """The regions of BayesX, with names for the positions of their neighbours."""
+    names = {str(place): name for place, name in enumerate(regions)}
+    return {
+        name: Row(row.line, [names.get(cell, f"at position {cell}") for cell in row.cells])
+        for name, row in regions.items()
+    }
 
 
 def _check(sheet: Sheet, regions: dict[str, Row], count: int) -> None:
