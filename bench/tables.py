@@ -80,8 +80,8 @@ def paper_rings(sizes: Iterable[int] = range(3, 14)) -> list[dict]:
     A step adjusts one margin. Both run the same whole sweeps, without planning, and the times are
     scaled to 100 steps. `paper_ratio` is None for a ring that the paper did not fit both ways.
     """
-    from jaxggm.discrete import ipf
-    from jaxggm.discrete.table_fitting import compile_model
+    from jaxggm.discrete.fitting import compile_model
+    from jaxggm.discrete.scaling import ipf
 
     def compare(size: int) -> dict:
         targets = {

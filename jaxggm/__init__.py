@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from jaxggm.arrays.sampling import sample
     from jaxggm.arrays.solve import solve
     from jaxggm.arrays.vectors import from_dense, to_dense
+    from jaxggm.discrete.fitting import fit_margins, fit_table
     from jaxggm.discrete.raking import rake
-    from jaxggm.discrete.table_fitting import fit_margins, fit_table
-    from jaxggm.discrete.table_result import TableFit
-    from jaxggm.discrete.table_search import select_table
+    from jaxggm.discrete.result import TableFit
+    from jaxggm.discrete.search.selection import select_table
     from jaxggm.engine.solution import Solution, Status
     from jaxggm.gaussian.bayes.posterior import posterior
     from jaxggm.gaussian.bayes.posterior_result import Posterior
@@ -90,9 +90,9 @@ _HOMES = {
     "arrays.solve": ("solve",),
     "arrays.vectors": ("from_dense", "to_dense"),
     "discrete.raking": ("rake",),
-    "discrete.table_fitting": ("fit_margins", "fit_table"),
-    "discrete.table_result": ("TableFit",),
-    "discrete.table_search": ("select_table",),
+    "discrete.fitting": ("fit_margins", "fit_table"),
+    "discrete.result": ("TableFit",),
+    "discrete.search.selection": ("select_table",),
     "engine.solution": ("Solution", "Status"),
     "gaussian.bayes.posterior": ("posterior",),
     "gaussian.bayes.posterior_result": ("Posterior",),

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.layout import Layout
-from jaxggm.discrete.names import number_text
+from jaxggm.discrete.scaling.layout import Layout
+from jaxggm.inputs.tables.cells import cell_numbers, empty_codes
+from jaxggm.inputs.tables.names import number_text
 from jaxggm.memory import require
 
 
@@ -122,32 +123,6 @@ class Distribution:
         unwanted = tuple(k for k in range(shared, len(axes)) if axes[k] not in wanted)
         values = values.sum(unwanted).reshape(*table.shape[:shared], -1)
         return Message(values, axes[:shared], [v for v in axes[shared:] if v in wanted] + carried)
-
-
-def empty_codes(sizes: np.ndarray, count: int) -> np.ndarray:
-    """Room for the level numbers of `count` cases, in the narrowest integers that hold them."""
-    return np.empty((len(sizes), count), dtype=np.min_scalar_type(sizes.max()))
-
-
-def cell_numbers(
-    codes: np.ndarray, sizes: np.ndarray, variables: Sequence[int] | np.ndarray
-) -> np.ndarray:
-    """The cell, in the table over `variables`, of each column of `codes`."""
-    cell = np.zeros(codes.shape[1], dtype=np.int64)
-    for variable in variables:
-        cell *= sizes[variable]
-        cell += codes[variable]
-    return cell
-
-
-def cell_keys(codes: np.ndarray, sizes: Iterable[int]) -> np.ndarray:
-    """Integers in the order of the cells in `codes`, equal for equal cells, for any table."""
-    key, bound = np.zeros(codes.shape[1], dtype=np.int64), 1
-    for row, size in zip(codes, map(int, sizes), strict=True):
-        if bound * size >= 2**63:
-            key, bound = np.unique(key, return_inverse=True)[1], len(key)
-        key, bound = key * size + row, bound * size
-    return key
 
 
 def _conditional(table: np.ndarray, shared: int) -> np.ndarray:

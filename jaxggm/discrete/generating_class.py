@@ -16,9 +16,9 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxggm.discrete.layout import table_lengths
-from jaxggm.discrete.names import Levels, cell_text
+from jaxggm.discrete.scaling.layout import table_lengths
 from jaxggm.graph.ragged import Ragged
+from jaxggm.inputs.tables.names import Levels, cell_text
 
 
 class GeneratingClass:
@@ -147,11 +147,6 @@ def within_a_margin(margins: Iterable[Iterable[Hashable]]) -> Callable[[Sequence
         return any(members.issuperset(variables) for members in fewest)
 
     return test
-
-
-def sizes_of(levels: Levels) -> np.ndarray:
-    """The number of levels of each variable."""
-    return np.array([len(labels) for labels in levels.values()], dtype=np.int64)
 
 
 def full_size(sizes: np.ndarray) -> int:

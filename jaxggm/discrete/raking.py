@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxggm.discrete import row_scaling
-from jaxggm.discrete.cases import find_columns
-from jaxggm.discrete.counts import as_numbers, check_total, column_counts, first_bad_count
-from jaxggm.discrete.distribution import cell_keys, cell_numbers
-from jaxggm.discrete.generating_class import GeneratingClass, numbered, sizes_of
-from jaxggm.discrete.shortfall import warn_of_shortfall
-from jaxggm.discrete.slips import warn_of_lookalikes
-from jaxggm.discrete.targets import Targets, check_agreement, read_targets
+from jaxggm.discrete.generating_class import GeneratingClass, numbered
+from jaxggm.discrete.scaling import row_scaling
+from jaxggm.discrete.verdict import check_agreement, warn_of_shortfall
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
 from jaxggm.inputs.categorical import as_frame, column_codes, level_numbers
 from jaxggm.inputs.scalars import number
+from jaxggm.inputs.tables.cases import find_columns
+from jaxggm.inputs.tables.cells import cell_keys, cell_numbers, sizes_of
+from jaxggm.inputs.tables.counts import as_numbers, check_total, column_counts, first_bad_count
+from jaxggm.inputs.tables.slips import warn_of_lookalikes
+from jaxggm.inputs.tables.targets import Targets, read_targets
 from jaxggm.report.messages import warn
 
 if TYPE_CHECKING:
@@ -161,7 +161,7 @@ def _check_coverage(found: np.ndarray, given: Targets, margins: GeneratingClass)
         )
 
 
-def _cause(state: row_scaling.State) -> str:
+def _cause(state: row_scaling.Scaling) -> str:
     if float(state.residual) < 1e-12:
         return "Rounding allows no more progress; raise tol."
     if int(state.status) == Status.MAX_ITER:

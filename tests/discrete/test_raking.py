@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxggm import ConvergenceWarning, InputError, rake
-from jaxggm.discrete import ipf
+from jaxggm.discrete.scaling import ipf
 
 SAMPLE = pd.DataFrame(
     {"sex": list("ffmmmfmf"), "age": [1, 2, 1, 2, 3, 3, 3, 1], "w": np.arange(1.0, 9)},
@@ -108,7 +108,7 @@ def test_a_missing_value_is_refused():
 def test_the_callers_mesh_and_device():
     code = """if True:
         import jax, jaxggm, numpy as np
-        from jaxggm.discrete import ipf
+        from jaxggm.discrete.scaling import ipf
         judged, in_slices = [], ipf.in_slices
         def spy(advance, *arguments):
             def noted(*given):

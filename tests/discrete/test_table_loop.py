@@ -8,9 +8,9 @@ import pytest
 from dense_tables import counts, dense_ipf, margin_of, ring
 
 import jaxggm
-from jaxggm.discrete import ipf
 from jaxggm.discrete.distribution import Distribution
-from jaxggm.discrete.table_model import compile_model
+from jaxggm.discrete.plans import compile_model
+from jaxggm.discrete.scaling import ipf
 from jaxggm.engine.solution import Status
 
 SHAPE = (2, 3, 2, 4, 2)

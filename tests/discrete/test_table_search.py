@@ -9,9 +9,9 @@ import pytest
 from dense_tables import dense_ipf, design_df, log_likelihood, ring
 
 from jaxggm import InputError, fit_table, select_table
-from jaxggm.discrete import table_steps
-from jaxggm.discrete.cases import read_cells
-from jaxggm.discrete.graph_likelihood import Likelihoods
+from jaxggm.discrete.search import stepwise
+from jaxggm.discrete.search.likelihoods import Likelihoods
+from jaxggm.inputs.tables.cases import read_cells
 
 
 def drawn(shape, margins, n=3000, seed=0, strength=0.5):
@@ -69,7 +69,7 @@ def test_a_graph_with_long_cycles_is_recovered():
 def test_forecasts_are_near_the_likelihood_ratio():
     table = drawn(WIDER.shape, [*TRUTH, (0, 1, 2)], 6000, strength=0.15)
     near = [{sum(pair) - v for pair in TRUTH if v in pair} for v in range(10)]
-    search = table_steps.Search(Likelihoods(read_cells(table, ..., None)[0]), near, 0.0, "both")
+    search = stepwise.Descent(Likelihoods(read_cells(table, ..., None)[0]), near, 0.0, "both")
     base = fit_table(table, cliques(10, TRUTH)).deviance
     for pair in [(0, 1), (0, 3), (1, 8), (2, 7), (3, 7), (4, 6), (5, 9), (1, 5), (8, 9)]:
         exact = fit_table(table, cliques(10, TRUTH ^ {pair})).deviance - base
@@ -107,13 +107,13 @@ def test_constant_columns_and_unused_levels_change_nothing():
 
 
 def test_changes_too_wide_are_reported(monkeypatch):
-    search = table_steps.Search.run
+    search = stepwise.Descent.run
 
     def narrow(self, bar):
         self.most_cells = 10
         search(self, bar)
 
-    monkeypatch.setattr(table_steps.Search, "run", narrow)
+    monkeypatch.setattr(stepwise.Descent, "run", narrow)
     with pytest.warns(UserWarning, match="promising changes were skipped.*tree of 10 cells"):
         assert len(edges_of(select_table(drawn((2,) * 6, ring(6))))) == 5
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxggm.errors import InputError
-from jaxggm.inputs.files.data_files import Table
+from jaxggm.inputs.files.data_files import DataFile
 from jaxggm.inputs.files.graph_files import Terms, locate, read_margins
 from jaxggm.inputs.files.loading import column_names, find_column, read_table, wanted_columns
 from jaxggm.inputs.files.sheet import Dialect
@@ -77,16 +77,16 @@ def read_start(path: str, dialect: Dialect, variables: list[Any], counts: Any) -
     return _by_cell(cells, _tallies(table, values[0]))
 
 
-class Sample(NamedTuple):
+class Survey(NamedTuple):
     """The columns to rake on, the totals of each margin, any first weights, and the whole file."""
 
     data: pd.DataFrame
     targets: dict[Any, pd.Series]
     weights: np.ndarray | None
-    table: Table
+    table: DataFile
 
 
-def read_sample(path: str, targets: list[str], dialect: Dialect, weights: str | None) -> Sample:
+def read_sample(path: str, targets: list[str], dialect: Dialect, weights: str | None) -> Survey:
     """A sample, with the margins that each file of `targets` gives."""
     table = read_table(path, dialect)
     names = column_names(table)
@@ -103,10 +103,10 @@ def read_sample(path: str, targets: list[str], dialect: Dialect, weights: str | 
             columns.update(margin)
     data = table.categories(sorted(columns))
     first = None if weights is None else _tallies(table, find_column(table, "--weights", weights))
-    return Sample(data, found, first, table)
+    return Survey(data, found, first, table)
 
 
-def _margins(totals: Table, sample: Table) -> list[tuple[pd.DataFrame, np.ndarray]]:
+def _margins(totals: DataFile, sample: DataFile) -> list[tuple[pd.DataFrame, np.ndarray]]:
     """The cells and totals of each margin: a row's is named in it, or is the columns it fills."""
     known = {name.casefold() for name in sample.names or ()}
     titles = [name.casefold() for name in totals.names or ()]
@@ -138,7 +138,7 @@ def _margins(totals: Table, sample: Table) -> list[tuple[pd.DataFrame, np.ndarra
     return [(cells.loc[at, mask], values[at]) for mask, at in rows]
 
 
-def _tallies(table: Table, column: int) -> np.ndarray:
+def _tallies(table: DataFile, column: int) -> np.ndarray:
     return table.numbers([column], complete=[column], tallies=[column])[:, 0]
 
 

@@ -45,7 +45,7 @@ _QUESTION = re.compile(r".*\?.*|(Open-Ended )?Response|(\S+ ){5}.*")
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
 
-class Table:
+class DataFile:
     """The columns of a sheet. Only the ones asked for are converted, a block of rows at a time.
 
     `names` holds the name of each column, or is None when the file has no header. A column with no

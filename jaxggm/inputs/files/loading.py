@@ -12,7 +12,7 @@ from jaxggm.graph.model import Graph
 from jaxggm.inputs import frames
 from jaxggm.inputs.files.cells import clean_name, declared_numbers
 from jaxggm.inputs.files.clique_lists import Columns, clean_rows
-from jaxggm.inputs.files.data_files import Table
+from jaxggm.inputs.files.data_files import DataFile
 from jaxggm.inputs.files.graph_files import Terms, locate, read_graph
 from jaxggm.inputs.files.matrix_files import Matrix, find_matrix, read_market, read_npy
 from jaxggm.inputs.files.printed_tables import read_printed
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     data: Any
     graph: Graph | None
     weights: np.ndarray | None = None
-    table: Table | None = None
+    table: DataFile | None = None
 
 
 def read_observations(
@@ -159,24 +159,24 @@ def _is_npy(path: str) -> bool:
     return path.lower().endswith(".npy") and os.path.isfile(path)
 
 
-def read_table(path: str, dialect: Dialect) -> Table:
+def read_table(path: str, dialect: Dialect) -> DataFile:
     """The table in a file of data."""
-    return Table(Sheet(load(path, MAX_BYTES, dialect.sheet), dialect))
+    return DataFile(Sheet(load(path, MAX_BYTES, dialect.sheet), dialect))
 
 
-def column_names(table: Table) -> list[str] | int:
+def column_names(table: DataFile) -> list[str] | int:
     """Repeats of a name are numbered, so that it is the table that objects, and only if need be."""
     first: dict[str, int] = {}
     names = enumerate(table.names or ())
     return [n if first.setdefault(n, k) == k else f"{n} ({k + 1})" for k, n in names] or table.count
 
 
-def find_column(table: Table, flag: str, name: str) -> int:
+def find_column(table: DataFile, flag: str, name: str) -> int:
     """The column that a flag names."""
     return locate(Terms(flag, [[clean_name(name)]]), column_names(table))[0][0]
 
 
-def _numeric(table: Table, columns: list[int]) -> list[int]:
+def _numeric(table: DataFile, columns: list[int]) -> list[int]:
     text = {column for column in columns if table.is_text(column)}
     if len(text) == len(columns):
         raise InputError(f"{table.name} has no column of numbers to search over")

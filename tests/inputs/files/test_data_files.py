@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from jaxggm.inputs.files import loading
 from jaxggm.inputs.files.cells import clean_name, guard_name
-from jaxggm.inputs.files.data_files import Table
+from jaxggm.inputs.files.data_files import DataFile
 from jaxggm.inputs.files.sheet import Dialect, Sheet
 from jaxggm.inputs.files.source import MAX_BYTES, MAX_HELD_BYTES, Source
 
@@ -167,7 +167,7 @@ def test_covariance_files(cli, form):
 def test_numbers_are_read_to_the_last_bit(values, signs):
     data = pd.DataFrame(np.reshape([*values, 0.5, 0.5, 0.5], (4, 3)), columns=list("abc"))
     content = text(data, sep=signs[0], decimal=signs[1]).encode()
-    table = Table(Sheet(Source("file", content), Dialect()))
+    table = DataFile(Sheet(Source("file", content), Dialect()))
     np.testing.assert_array_equal(table.numbers([0, 1, 2], complete=[]), data)
 
 

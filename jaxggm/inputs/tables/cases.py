@@ -1,44 +1,24 @@
-"""Observed data, as the list of the full table's cells that are not empty."""
+"""Observed data in any form: a row for each case or cell, a cross-table or an array."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxggm.discrete import slips
-from jaxggm.discrete.counts import array_counts, check_total, column_counts
-from jaxggm.discrete.cross_tables import axis_names, is_cross_table, listed_cells
-from jaxggm.discrete.distribution import cell_keys, cell_numbers, empty_codes
-from jaxggm.discrete.generating_class import sizes_of
-from jaxggm.discrete.names import Levels, Margin, as_margins, unknown_variable
 from jaxggm.errors import InputError
 from jaxggm.inputs.categorical import as_frame, column_codes
 from jaxggm.inputs.frames import is_instance
+from jaxggm.inputs.tables import slips
+from jaxggm.inputs.tables.cells import Cells, cell_keys, empty_codes, sizes_of
+from jaxggm.inputs.tables.counts import array_counts, check_total, column_counts
+from jaxggm.inputs.tables.cross_tables import axis_names, is_cross_table, listed_cells
+from jaxggm.inputs.tables.names import Levels, Margin, as_margins, unknown_variable
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class Cells(NamedTuple):
-    """Distinct cells: column `i` of `codes` has each variable's level number in cell `i`.
-
-    `columns` are all those of the frame that they came from, and None for an array. `dropped` is
-    the total count of its incomplete rows.
-    """
-
-    levels: Levels
-    codes: np.ndarray
-    counts: np.ndarray
-    columns: list[Hashable] | None = None
-    dropped: float = 0.0
-
-    def tally(self, sizes: np.ndarray, variables: Sequence[int] | np.ndarray) -> np.ndarray:
-        """The observed table on some variables, flattened."""
-        length = int(sizes[list(variables)].prod())
-        return np.bincount(cell_numbers(self.codes, sizes, variables), self.counts, length)
 
 
 def read_cells(

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.cases import Cells
 from jaxggm.discrete.distribution import Distribution
-from jaxggm.discrete.generating_class import full_size, sizes_of
-from jaxggm.discrete.layout import Layout, table_lengths
-from jaxggm.discrete.names import Levels
-from jaxggm.discrete.start_tables import StartTable
+from jaxggm.discrete.generating_class import full_size
+from jaxggm.discrete.scaling.layout import Layout, table_lengths
 from jaxggm.errors import InputError
 from jaxggm.graph.ragged import Ragged
+from jaxggm.inputs.tables.cells import Cells, sizes_of
+from jaxggm.inputs.tables.names import Levels
+from jaxggm.inputs.tables.starts import StartTable
 
 VERSION = 2
 
@@ -37,7 +37,7 @@ class Figures(NamedTuple):
     dropped: float
 
 
-class Estimate(NamedTuple):
+class TableEstimate(NamedTuple):
     """A fitted model. The other fields number the variables as `levels` lists them."""
 
     levels: Levels
@@ -53,7 +53,7 @@ class Estimate(NamedTuple):
         return self.start is not None and not self.start.shares.all()
 
 
-def to_state(estimate: Estimate) -> dict[str, Any]:
+def to_state(estimate: TableEstimate) -> dict[str, Any]:
     """A fit as built-in values and NumPy arrays, so that no private class is part of the format."""
     layout, observed = estimate.distribution.layout, estimate.observed
     if full_size(layout.sizes) > MOST_SAVED_CELLS:
@@ -73,7 +73,7 @@ def to_state(estimate: Estimate) -> dict[str, Any]:
     }
 
 
-def from_state(state: dict[str, Any]) -> Estimate:
+def from_state(state: dict[str, Any]) -> TableEstimate:
     """Read what `to_state` of this or any earlier release wrote."""
     if state["version"] > VERSION:
         raise InputError(
@@ -96,7 +96,7 @@ def from_state(state: dict[str, Any]) -> Estimate:
             "start": None,
             "observed": None,
         }
-    return Estimate(
+    return TableEstimate(
         levels,
         margins,
         distribution,

@@ -8,8 +8,8 @@ from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
-from jaxggm.discrete.forecasts import MOST_TERMS, Forecasts, Indicators
-from jaxggm.discrete.graph_likelihood import (
+from jaxggm.discrete.search.gains import MOST_TERMS, Forecasts, Indicators
+from jaxggm.discrete.search.likelihoods import (
     GraphFit,
     Likelihoods,
     Near,
@@ -48,7 +48,7 @@ class Change(NamedTuple):
     hopeful: bool
 
 
-class Search:
+class Descent:
     """A graph that moves downhill. `price` is that of one parameter in the criterion.
 
     `too_wide` has the hopeful changes that were given up for the size of their tables.

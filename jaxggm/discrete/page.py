@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from jaxggm.discrete.estimate import TableEstimate
 from jaxggm.discrete.generating_class import full_size
-from jaxggm.discrete.names import margin_text, number_text
-from jaxggm.discrete.table_estimate import Estimate
-from jaxggm.discrete.table_inference import upper_tail
+from jaxggm.discrete.inference.likelihood_ratio import upper_tail
+from jaxggm.inputs.tables.names import margin_text, number_text
 from jaxggm.report.summary import Page
 
 # The summary lists this many margins.
@@ -18,7 +18,7 @@ SPARSE = 5
 
 
 def table_page(
-    estimate: Estimate, adjusted_df: int | None, aic: float | None, bic: float | None
+    estimate: TableEstimate, adjusted_df: int | None, aic: float | None, bic: float | None
 ) -> Page:
     """The summary of a fit."""
     figures, layout = estimate.figures, estimate.distribution.layout
@@ -40,13 +40,13 @@ def table_page(
     return Page("Hierarchical log-linear model", rows, "", (), [], _notes(estimate, adjusted_df))
 
 
-def _formula(estimate: Estimate) -> str:
+def _formula(estimate: TableEstimate) -> str:
     names, count = list(estimate.levels), len(estimate.margins)
     terms = [margin_text(names[v] for v in estimate.margins[k]) for k in range(min(count, LISTED))]
     return " + ".join(terms) + (f" and {count - LISTED:,} more" if count > LISTED else "")
 
 
-def _start(estimate: Estimate) -> list[tuple[str, str]]:
+def _start(estimate: TableEstimate) -> list[tuple[str, str]]:
     if estimate.start is None:
         return []
     names, zeros = list(estimate.levels), int((estimate.start.shares == 0).sum())
@@ -54,7 +54,7 @@ def _start(estimate: Estimate) -> list[tuple[str, str]]:
     return [("Start table", f"on {where}, with {zeros:,} structural zero{'s' * (zeros != 1)}")]
 
 
-def _tests(estimate: Estimate, adjusted_df: int | None) -> list[tuple[str, str]]:
+def _tests(estimate: TableEstimate, adjusted_df: int | None) -> list[tuple[str, str]]:
     deviance, df = estimate.figures.deviance, estimate.figures.df
     rows = [("df", number_text(df))]
     if deviance is not None:
@@ -71,7 +71,7 @@ def _tests(estimate: Estimate, adjusted_df: int | None) -> list[tuple[str, str]]
     return rows
 
 
-def _notes(estimate: Estimate, adjusted_df: int | None) -> list[str]:
+def _notes(estimate: TableEstimate, adjusted_df: int | None) -> list[str]:
     figures, sizes, notes = estimate.figures, estimate.distribution.layout.sizes, []
     scaled = () if estimate.start is None else estimate.start.variables
     free = np.setdiff1d(np.flatnonzero(sizes > 1), [*estimate.margins.values, *scaled])

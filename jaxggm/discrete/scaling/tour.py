@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.layout import Layout, strides, table_lengths
+from jaxggm.discrete.scaling.layout import Layout, strides, table_lengths
 from jaxggm.graph.forest import depths, subtree_sums
 from jaxggm.graph.ragged import Ragged, locate, ranges
 from jaxggm.schedule.capacity import reserve

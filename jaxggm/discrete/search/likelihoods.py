@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.cases import Cells
-from jaxggm.discrete.distribution import Distribution, cell_keys
-from jaxggm.discrete.generating_class import GeneratingClass, full_size, sizes_of
-from jaxggm.discrete.layout import Layout, lay_out
-from jaxggm.discrete.table_model import Model
-from jaxggm.discrete.table_tour import plan_tour
+from jaxggm.discrete.distribution import Distribution
+from jaxggm.discrete.generating_class import GeneratingClass, full_size
+from jaxggm.discrete.plans import Model
+from jaxggm.discrete.scaling.layout import Layout, lay_out
+from jaxggm.discrete.scaling.tour import plan_tour
 from jaxggm.errors import InputError
 from jaxggm.graph.clique_search import maximal_cliques
 from jaxggm.graph.junction import junction_tree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.primes import prime_parts
 from jaxggm.graph.ragged import Ragged
+from jaxggm.inputs.tables.cells import Cells, cell_keys, sizes_of
 from jaxggm.memory import MOST_ENTRIES
 
 # The neighbours of each variable.

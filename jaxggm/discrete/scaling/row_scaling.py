@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxggm.discrete import ipf
-from jaxggm.discrete.ipf import State
-from jaxggm.discrete.table_tour import MIN_LENGTH
+from jaxggm.discrete.scaling import ipf
+from jaxggm.discrete.scaling.ipf import Scaling
+from jaxggm.discrete.scaling.tour import MIN_LENGTH
 from jaxggm.schedule.capacity import round_up
 
 
 def run(
     entries: np.ndarray, offsets: np.ndarray, shares: np.ndarray, targets: np.ndarray, tol: float
-) -> State:
+) -> Scaling:
     """Scale `shares`, one for each row, to `targets`; the state's `tables` are the new shares.
 
     Row `i` falls in `targets[entries[k, i]]` on margin `k`, whose cells start at `offsets[k]`.
@@ -39,8 +39,8 @@ def run(
 
 @jax.jit
 def _iterate(
-    entries: Array, count: Array, owners: Array, targets: Array, tol: Any, state: State, stop: Any
-) -> State:
+    entries: Array, count: Array, owners: Array, targets: Array, tol: Any, state: Scaling, stop: Any
+) -> Scaling:
     def marginal(k: Array, shares: Array) -> tuple[Array, Array]:
         """The sums on margin `k`, and their largest distance from its target."""
         found = jnp.zeros_like(targets).at[entries[k]].add(shares, mode="promise_in_bounds")
@@ -53,7 +53,7 @@ def _iterate(
         scaled = shares * ratios.at[entries[k]].get(mode="promise_in_bounds")
         return scaled, jnp.maximum(worst, error)
 
-    def sweep(state: State) -> State:
+    def sweep(state: Scaling) -> Scaling:
         zero, first = np.float64(0), np.int32(0)
         shares, seen = lax.fori_loop(first, count, adjust, (state.tables, zero))
 

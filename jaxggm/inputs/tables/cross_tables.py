@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxggm.discrete.counts import as_numbers, first_bad_count
-from jaxggm.discrete.slips import is_sum, is_total
 from jaxggm.errors import InputError
+from jaxggm.inputs.tables.counts import as_numbers, first_bad_count
+from jaxggm.inputs.tables.slips import is_sum, is_total
 from jaxggm.report.messages import warn
 
 if TYPE_CHECKING:

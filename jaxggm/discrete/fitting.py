@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm.discrete import ipf, start_tables
-from jaxggm.discrete.cases import Cells, read_cells
+from jaxggm.discrete import start_tables
 from jaxggm.discrete.distribution import Distribution
-from jaxggm.discrete.names import Levels, Margin
-from jaxggm.discrete.shortfall import warn_of_shortfall
-from jaxggm.discrete.start_tables import Known, StartTable, read_start
-from jaxggm.discrete.table_estimate import Estimate, Figures
-from jaxggm.discrete.table_model import Model, compile_model
-from jaxggm.discrete.table_result import TableFit
-from jaxggm.discrete.targets import check_agreement, read_targets
+from jaxggm.discrete.estimate import Figures, TableEstimate
+from jaxggm.discrete.plans import Model, compile_model
+from jaxggm.discrete.result import TableFit
+from jaxggm.discrete.scaling import ipf
+from jaxggm.discrete.verdict import check_agreement, warn_of_shortfall
 from jaxggm.engine.solution import Status
 from jaxggm.inputs.scalars import number, whole_number
+from jaxggm.inputs.tables.cases import read_cells
+from jaxggm.inputs.tables.cells import Cells
+from jaxggm.inputs.tables.names import Levels, Margin
+from jaxggm.inputs.tables.starts import Known, StartTable, is_array, read_start
+from jaxggm.inputs.tables.targets import read_targets
 from jaxggm.report.messages import check_choice
 
 
@@ -116,7 +118,7 @@ def fit_margins(
         target over nothing but structural zeros, or a model too large to hold.
     """
     tol, sweeps = _check_limits(tol, max_iter)
-    given = read_targets(targets, start_tables.is_array(start))
+    given = read_targets(targets, is_array(start))
     levels = given.levels
     if start is not None:
         levels, start = read_start(start, Known(levels, given.labelled))
@@ -172,7 +174,7 @@ def _fit(
         log_likelihood=likelihood,
         dropped=0.0 if cells is None else float(cells.dropped),
     )
-    estimate = Estimate(levels, model.margins.variables, distribution, figures, start, cells)
+    estimate = TableEstimate(levels, model.margins.variables, distribution, figures, start, cells)
     if not figures.converged:
         marginals = [distribution.marginal(margin.tolist()).ravel() for margin in estimate.margins]
         reached = n * np.concatenate(marginals)
@@ -198,7 +200,7 @@ def _goodness(distribution: Distribution, cells: Cells) -> tuple[float, float, f
     )
 
 
-def _cause(state: ipf.State, estimate: Estimate) -> str:
+def _cause(state: ipf.Scaling, estimate: TableEstimate) -> str:
     """Why a fit did not converge, and what may help."""
     from_data, zeros = estimate.observed is not None, estimate.has_structural_zeros
     if int(state.status) == Status.MAX_ITER:

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete import ipf
-from jaxggm.discrete.cases import Cells
 from jaxggm.discrete.distribution import Distribution
-from jaxggm.discrete.generating_class import GeneratingClass, numbered, sizes_of
-from jaxggm.discrete.layout import Layout, lay_out
-from jaxggm.discrete.names import Levels
-from jaxggm.discrete.start_tables import StartTable, on_tree
-from jaxggm.discrete.table_tour import Tour, plan_tour
+from jaxggm.discrete.generating_class import GeneratingClass, numbered
+from jaxggm.discrete.scaling import ipf
+from jaxggm.discrete.scaling.layout import Layout, lay_out
+from jaxggm.discrete.scaling.tour import Tour, plan_tour
+from jaxggm.discrete.start_tables import on_tree
 from jaxggm.graph.ragged import Ragged
+from jaxggm.inputs.tables.cells import Cells, sizes_of
+from jaxggm.inputs.tables.names import Levels
+from jaxggm.inputs.tables.starts import StartTable
 
 
 class Model(NamedTuple):
@@ -32,7 +33,7 @@ class Model(NamedTuple):
 
     def scale(
         self, shares: np.ndarray, tol: float, sweeps: int, start: StartTable | None = None
-    ) -> tuple[Distribution, ipf.State]:
+    ) -> tuple[Distribution, ipf.Scaling]:
         """Fit to targets that are given as shares of the total."""
         first = ipf.uniform(self.tour)
         if start is not None:
@@ -60,7 +61,7 @@ def _compile(
     return Model(margins, layout, plan_tour(layout, margins.variables))
 
 
-def _fill(state: ipf.State, distribution: Distribution) -> None:
+def _fill(state: ipf.Scaling, distribution: Distribution) -> None:
     """Write a distribution into the buffers of a state."""
     layout, place = distribution.layout, 0
     state.tables[: layout.offsets[-1]] = distribution.tables

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxggm.arrays.workers import chosen_devices, placed
-from jaxggm.discrete.table_tour import EXCHANGE, MEASURE, Link, Schedule, Step, Tour
+from jaxggm.discrete.scaling.tour import EXCHANGE, MEASURE, Link, Schedule, Step, Tour
 from jaxggm.engine.solution import Status
 from jaxggm.kernels.fused import one_kernel
 from jaxggm.report.progress import progress
@@ -33,7 +33,7 @@ MAX_SWEEPS = 10_000
 SLICE = 100_000_000
 
 
-class State(NamedTuple):
+class Scaling(NamedTuple):
     """A distribution, as its marginals on the tree's nodes and separators, and its progress.
 
     After a sweep the marginals agree with each other, and `residual` is the largest distance
@@ -50,42 +50,42 @@ class State(NamedTuple):
     moved: Any
 
 
-def uniform(tour: Tour, dtype: Any = np.float64) -> State:
+def uniform(tour: Tour, dtype: Any = np.float64) -> Scaling:
     """Return the uniform distribution, which a fit scales unless it has a start table."""
     return unswept(*tour.uniform_tables(dtype))
 
 
-def unswept(tables: np.ndarray, separators: np.ndarray | None) -> State:
+def unswept(tables: np.ndarray, separators: np.ndarray | None) -> Scaling:
     """The state before the first sweep."""
     far, zero = np.array(np.inf, tables.dtype), np.int32(0)
-    return State(tables, separators, far, zero, np.int32(Status.MAX_ITER), far, zero)
+    return Scaling(tables, separators, far, zero, np.int32(Status.MAX_ITER), far, zero)
 
 
-def unfinished(state: State, max_iter: Any) -> Any:
+def unfinished(state: Scaling, max_iter: Any) -> Any:
     """Whether another sweep is both allowed and of use."""
     return (state.status == np.int32(Status.MAX_ITER)) & (state.iterations < max_iter)
 
 
 @jax.jit
-def iterate(schedule: Schedule, targets: Array, state: State, tol: Any, max_iter: Any) -> State:
+def iterate(schedule: Schedule, targets: Array, state: Scaling, tol: Any, max_iter: Any) -> Scaling:
     """Sweep until the residual is at most `tol`, it stalls, or `max_iter` sweeps have been made.
 
     `targets` holds the margins as shares of the total, from `Tour.pad_targets`.
     This is pure JAX: `vmap` it over `targets` to fit many tables of one model.
     """
 
-    def sweep(state: State) -> State:
+    def sweep(state: Scaling) -> Scaling:
         return judge(state, *_walk(schedule, targets, state.tables, state.separators), tol)
 
     return lax.while_loop(partial(unfinished, max_iter=max_iter), sweep, state)
 
 
 def run(
-    tour: Tour, targets: np.ndarray, tol: float, max_iter: int, first: State | None = None
-) -> State:
+    tour: Tour, targets: np.ndarray, tol: float, max_iter: int, first: Scaling | None = None
+) -> Scaling:
     """Scale `first`, or else the uniform distribution, to the targets."""
 
-    def advance(state: State, stop: np.int32) -> State:
+    def advance(state: Scaling, stop: np.int32) -> Scaling:
         if tour.work[-1] > SLICE:
             return _sweep_in_pieces(tour, targets, state, tol)
         return iterate(tour.schedule, targets, state, np.float64(tol), stop)
@@ -95,8 +95,8 @@ def run(
 
 
 def in_slices(
-    advance: Callable[[State, np.int32], State], state: State, work: int, max_iter: int
-) -> State:
+    advance: Callable[[Scaling, np.int32], Scaling], state: Scaling, work: int, max_iter: int
+) -> Scaling:
     """Call `advance(state, last sweep)` in slices short enough for Ctrl-C; return NumPy arrays.
 
     `work` is the number of cell visits in a sweep.
@@ -106,7 +106,7 @@ def in_slices(
             state = advance(state, np.int32(min(max_iter, bar.done + max(SLICE // work, 1))))
             made = int(state.iterations)
             if made >= max_iter or int(state.status) != Status.MAX_ITER:
-                return State._make(each if each is None else np.asarray(each) for each in state)
+                return Scaling._make(each if each is None else np.asarray(each) for each in state)
             bar.update(made - bar.done, f"residual {float(state.residual):.1e}")
 
 
@@ -122,7 +122,7 @@ def on_processor() -> AbstractContextManager[None]:
     return placed(devices[:1])
 
 
-def _sweep_in_pieces(tour: Tour, targets: np.ndarray, state: State, tol: float) -> State:
+def _sweep_in_pieces(tour: Tour, targets: np.ndarray, state: Scaling, tol: float) -> Scaling:
     cuts = np.flatnonzero(np.diff(tour.work // SLICE)) + 1
     tables, separators, residual = state.tables, state.separators, np.float64(0)
     for first, last in zip([0, *cuts], [*cuts, len(tour.work)], strict=True):
@@ -132,7 +132,7 @@ def _sweep_in_pieces(tour: Tour, targets: np.ndarray, state: State, tol: float) 
     return judge(state, tables, separators, residual, tol)
 
 
-def judge(state: State, tables: Array, separators: Array, residual: Any, tol: Any) -> State:
+def judge(state: Scaling, tables: Array, separators: Array, residual: Any, tol: Any) -> Scaling:
     """Count a finished sweep and decide whether another is needed."""
     iterations = state.iterations + 1
     still = abs(residual - state.anchor) <= ROUNDING * jnp.finfo(residual.dtype).eps
@@ -145,7 +145,7 @@ def judge(state: State, tables: Array, separators: Array, residual: Any, tol: An
         (~lax.is_finite(residual), Status.INVALID),
     ):
         status = lax.select(reached, np.int32(verdict), status)
-    return State(tables, separators, residual, iterations, status, anchor, moved)
+    return Scaling(tables, separators, residual, iterations, status, anchor, moved)
 
 
 def _steps(

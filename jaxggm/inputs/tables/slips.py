@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxggm.discrete.counts import COUNT_NAMES
-from jaxggm.discrete.names import Levels
+from jaxggm.inputs.tables.counts import COUNT_NAMES
+from jaxggm.inputs.tables.names import Levels
 from jaxggm.report.messages import warn
 
 if TYPE_CHECKING:

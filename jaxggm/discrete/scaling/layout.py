@@ -8,11 +8,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from jaxggm.discrete.names import number_text
-from jaxggm.discrete.trees import log_lengths, small_tree
+from jaxggm.discrete.scaling.trees import log_lengths, small_tree
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
+from jaxggm.inputs.tables.names import number_text
 from jaxggm.memory import MOST_ENTRIES, require
 
 # A fit holds three copies of the tables (its first, and the loop's input and output), and this

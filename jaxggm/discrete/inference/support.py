@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.cases import Cells
-from jaxggm.discrete.distribution import Distribution, cell_numbers
+from jaxggm.discrete.distribution import Distribution
 from jaxggm.discrete.generating_class import GeneratingClass, full_size, within_a_margin
-from jaxggm.discrete.layout import Layout
+from jaxggm.discrete.scaling.layout import Layout
 from jaxggm.graph.elimination import components
 from jaxggm.graph.ragged import Ragged
+from jaxggm.inputs.tables.cells import Cells, cell_numbers
 
 # Each limit keeps one step to a few seconds: the cells of a part, the columns of its design, the
 # products that make their Gram matrix, and the cells in a linear program.

@@ -9,12 +9,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxggm.discrete.distribution import Distribution
+from jaxggm.discrete.estimate import MOST_SAVED_CELLS, TableEstimate
 from jaxggm.discrete.generating_class import full_size, within_a_margin
-from jaxggm.discrete.names import margin_text, number_text
+from jaxggm.discrete.inference.support import (
+    DOUBT,
+    design_rank,
+    limiting_support,
+    support_size,
+    used_levels,
+)
 from jaxggm.discrete.start_tables import on_tree
-from jaxggm.discrete.support import DOUBT, design_rank, limiting_support, support_size, used_levels
-from jaxggm.discrete.table_estimate import MOST_SAVED_CELLS, Estimate
 from jaxggm.errors import ConvergenceWarning, InputError
+from jaxggm.inputs.tables.names import margin_text, number_text
 from jaxggm.memory import MOST_ENTRIES, require
 from jaxggm.report.comparison import Comparison
 from jaxggm.report.messages import warn
@@ -31,7 +37,7 @@ def upper_tail(statistic: float, df: int) -> float:
     return 1.0 if df == 0 or df > 1e300 else float(chdtrc(float(df), statistic))
 
 
-def adjusted_df(estimate: Estimate) -> int | None:
+def adjusted_df(estimate: TableEstimate) -> int | None:
     """The cells of the support, less the rank of the design on them."""
     support = _support(estimate)
     if support is None:
@@ -42,7 +48,7 @@ def adjusted_df(estimate: Estimate) -> int | None:
     return None if rank is None else support_size(support) - rank
 
 
-def parameters(estimate: Estimate) -> int | None:
+def parameters(estimate: TableEstimate) -> int | None:
     """The free parameters of the model, on the levels that occur and the cells that can."""
     if estimate.start is None or not estimate.has_structural_zeros:
         return _terms(estimate) - 1
@@ -58,7 +64,7 @@ def parameters(estimate: Estimate) -> int | None:
     return None if rank is None else rank - 1
 
 
-def pearson_residuals(estimate: Estimate) -> pd.Series:
+def pearson_residuals(estimate: TableEstimate) -> pd.Series:
     """`(observed - fitted) / sqrt(fitted)` by cell, where 0/0 is 0."""
     import pandas as pd
 
@@ -87,7 +93,7 @@ def pearson_residuals(estimate: Estimate) -> pd.Series:
     )
 
 
-def compare(first: Estimate, second: Estimate) -> Comparison:
+def compare(first: TableEstimate, second: TableEstimate) -> Comparison:
     """The likelihood-ratio test between two nested fits of the same data."""
     deviances = [each.figures.deviance for each in (first, second)]
     if deviances[0] is None or deviances[1] is None:
@@ -117,7 +123,7 @@ def compare(first: Estimate, second: Estimate) -> Comparison:
 class _View:
     """Tables of one fit, with the variables and levels numbered as another fit numbers them."""
 
-    def __init__(self, source: Estimate, reader: Estimate) -> None:
+    def __init__(self, source: TableEstimate, reader: TableEstimate) -> None:
         places = {name: place for place, name in enumerate(source.levels)}
         self.variables = [places[name] for name in reader.levels]
         self._levels = []
@@ -131,7 +137,7 @@ class _View:
         return table[np.ix_(*(self._levels[v] for v in variables))]
 
 
-def _support(estimate: Estimate) -> Distribution | None:
+def _support(estimate: TableEstimate) -> Distribution | None:
     fit, figures = estimate.distribution, estimate.figures
     if estimate.observed is not None:
         return limiting_support(fit, estimate.margins, estimate.observed, figures.residual)
@@ -139,7 +145,7 @@ def _support(estimate: Estimate) -> Distribution | None:
     return fit if settled and not fit.is_empty else None
 
 
-def _terms(estimate: Estimate) -> int:
+def _terms(estimate: TableEstimate) -> int:
     """The rank of the design on all the cells of the levels that occur."""
     sizes = estimate.distribution.layout.sizes
     if estimate.figures.empty_cells:
@@ -149,7 +155,7 @@ def _terms(estimate: Estimate) -> int:
     return full_size(sizes) - estimate.figures.df
 
 
-def _added_rank(small: Estimate, large: Estimate, view: _View) -> int | None:
+def _added_rank(small: TableEstimate, large: TableEstimate, view: _View) -> int | None:
     """How much rank the larger design adds on the support of the smaller fit."""
     support = _support(small)
     if support is None:
@@ -163,7 +169,7 @@ def _added_rank(small: Estimate, large: Estimate, view: _View) -> int | None:
     return None if upper is None or lower is None else upper - lower
 
 
-def _margin_outside(first: Estimate, second: Estimate) -> str | None:
+def _margin_outside(first: TableEstimate, second: TableEstimate) -> str | None:
     """A margin of the first model that lies in none of the second's."""
     names, others = list(first.levels), list(second.levels)
     is_held = within_a_margin([others[v] for v in margin] for margin in second.margins)
@@ -171,7 +177,7 @@ def _margin_outside(first: Estimate, second: Estimate) -> str | None:
     return next((margin_text(margin) for margin in own if not is_held(margin)), None)
 
 
-def _check_same_table(first: Estimate, second: Estimate) -> None:
+def _check_same_table(first: TableEstimate, second: TableEstimate) -> None:
     for name in first.levels | second.levels:
         if name not in first.levels or name not in second.levels:
             raise InputError(
@@ -185,7 +191,7 @@ def _check_same_table(first: Estimate, second: Estimate) -> None:
             )
 
 
-def _check_same_data(small: Estimate, large: Estimate) -> None:
+def _check_same_data(small: TableEstimate, large: TableEstimate) -> None:
     """The fits must agree on the total, the smaller model's margins and the saturated fit."""
     a, b, view = small.figures, large.figures, _View(large, small)
     slack = 1e-9 + a.residual + b.residual * np.diff(large.distribution.layout.offsets).max()
@@ -210,7 +216,7 @@ def _check_same_data(small: Estimate, large: Estimate) -> None:
         )
 
 
-def _check_same_start(small: Estimate, large: Estimate, view: _View) -> None:
+def _check_same_start(small: TableEstimate, large: TableEstimate, view: _View) -> None:
     if small.start is None and large.start is None:
         return
     if small.start is not None and large.start is not None:

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm.discrete.cases import Cells, read_cells
-from jaxggm.discrete.generating_class import full_size, numbered, sizes_of
-from jaxggm.discrete.graph_likelihood import Likelihoods, Near, cliques_of, subgraph
-from jaxggm.discrete.names import number_text
-from jaxggm.discrete.table_fitting import fit_cells
-from jaxggm.discrete.table_result import TableFit
-from jaxggm.discrete.table_steps import Search
+from jaxggm.discrete.fitting import fit_cells
+from jaxggm.discrete.generating_class import full_size, numbered
+from jaxggm.discrete.result import TableFit
+from jaxggm.discrete.search.likelihoods import Likelihoods, Near, cliques_of, subgraph
+from jaxggm.discrete.search.stepwise import Descent
 from jaxggm.errors import InputError
 from jaxggm.inputs.frames import is_instance
 from jaxggm.inputs.graph_forms import as_graph
+from jaxggm.inputs.tables.cases import read_cells
+from jaxggm.inputs.tables.cells import Cells, sizes_of
+from jaxggm.inputs.tables.names import number_text
 from jaxggm.report.messages import check_choice, listed, warn
 from jaxggm.report.progress import progress
 
@@ -74,7 +75,7 @@ def select_table(
             near[v].update(set(margin) - {v})
 
     price = 2.0 if criterion == "aic" else math.log(likelihoods.n)
-    search = Search(likelihoods, near, price, direction)
+    search = Descent(likelihoods, near, price, direction)
     if saturated and (length := full_size(likelihoods.sizes)) > search.most_cells:
         raise InputError(
             f"A backward search starts from the full table, whose {number_text(length)} cells are "

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxggm.discrete.distribution import Distribution
-from jaxggm.discrete.graph_likelihood import Likelihoods, Near, Variables, complete_subsets
+from jaxggm.discrete.search.likelihoods import Likelihoods, Near, Variables, complete_subsets
 
 # The information matrix comes from an even sample of between this many cases and that.
 FEWEST_CASES, MOST_CASES = 1024, 32_768

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxggm.discrete import table_inference
-from jaxggm.discrete.names import as_margin, number_text, unknown_variable
-from jaxggm.discrete.table_estimate import Estimate, from_state, to_state
-from jaxggm.discrete.table_page import table_page
+from jaxggm.discrete.estimate import TableEstimate, from_state, to_state
+from jaxggm.discrete.inference import likelihood_ratio
+from jaxggm.discrete.page import table_page
 from jaxggm.errors import InputError
+from jaxggm.inputs.tables.names import as_margin, number_text, unknown_variable
 from jaxggm.memory import require
 from jaxggm.report.comparison import Comparison
 from jaxggm.report.messages import warn
@@ -53,7 +53,7 @@ class TableFit:
     # Pickles name the class by its public home.
     __module__ = "jaxggm"
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: TableEstimate) -> None:
         self._estimate = estimate
         self.levels, self._distribution = estimate.levels, estimate.distribution
         figures = estimate.figures
@@ -85,10 +85,10 @@ class TableFit:
         if self._estimate.has_structural_zeros and (df := self.adjusted_df) != self.df:
             text = "p_value is on df, which counts the structural zeros as cells."
             if df is not None:
-                tail = table_inference.upper_tail(self.deviance, df)
+                tail = likelihood_ratio.upper_tail(self.deviance, df)
                 text += f" On adjusted_df = {number_text(df)}, as in summary(), it is {tail:.4g}."
             warn(text)
-        return table_inference.upper_tail(self.deviance, self.df)
+        return likelihood_ratio.upper_tail(self.deviance, self.df)
 
     @cached_property
     def adjusted_df(self) -> int | None:
@@ -97,7 +97,7 @@ class TableFit:
         A cell that the fit drives towards zero does not count. It is `None` only where zeros lie
         in a large part of the model that is not decomposable.
         """
-        return table_inference.adjusted_df(self._estimate)
+        return likelihood_ratio.adjusted_df(self._estimate)
 
     @property
     def aic(self) -> float | None:
@@ -123,14 +123,14 @@ class TableFit:
         """
         if not isinstance(other, TableFit):
             raise InputError(f"other must be a TableFit, not {type(other).__name__}.")
-        return table_inference.compare(self._estimate, estimate_of(other))
+        return likelihood_ratio.compare(self._estimate, estimate_of(other))
 
     def residuals(self) -> pd.Series:
         """Pearson's `(observed - fitted) / sqrt(fitted)` for each cell, indexed by its levels.
 
         A cell that is fitted as zero has 0. This forms the full table, which must fit in memory.
         """
-        return table_inference.pearson_residuals(self._estimate)
+        return likelihood_ratio.pearson_residuals(self._estimate)
 
     def marginal(self, variables: Iterable[Hashable] | Hashable) -> np.ndarray:
         """Return the fitted counts on any set of variables, whether or not a margin holds it.
@@ -195,7 +195,7 @@ class TableFit:
 
     @cached_property
     def _parameters(self) -> int | None:
-        return table_inference.parameters(self._estimate)
+        return likelihood_ratio.parameters(self._estimate)
 
     def _criterion(self, price: float) -> float | None:
         if self.log_likelihood is None or self._parameters is None:
@@ -206,6 +206,6 @@ class TableFit:
         return table_page(self._estimate, self.adjusted_df, self.aic, self.bic)
 
 
-def estimate_of(fit: TableFit) -> Estimate:
+def estimate_of(fit: TableFit) -> TableEstimate:
     """The record that a fit wraps."""
     return fit._estimate  # noqa: SLF001

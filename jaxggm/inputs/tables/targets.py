@@ -1,4 +1,4 @@
-"""The targets given to `fit_margins` or `rake`: reading them, and checking that they agree."""
+"""The targets given to `fit_margins` or `rake`, matched by label and laid end to end."""
 
 from __future__ import annotations
 
@@ -7,16 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.discrete.counts import as_numbers, check_total, first_bad_count
-from jaxggm.discrete.cross_tables import long_form
-from jaxggm.discrete.generating_class import GeneratingClass
-from jaxggm.discrete.names import Levels, Margin, as_margin, cell_text, margin_text
-from jaxggm.discrete.slips import warn_of_totals
 from jaxggm.errors import InputError
 from jaxggm.inputs.categorical import as_frame, factorize, level_numbers
-
-# Sums of the same counts in two orders differ by less than this share of the total.
-ROUNDING = 1e-12
+from jaxggm.inputs.tables.counts import as_numbers, check_total, first_bad_count
+from jaxggm.inputs.tables.cross_tables import long_form
+from jaxggm.inputs.tables.names import Levels, Margin, as_margin, cell_text, margin_text
+from jaxggm.inputs.tables.slips import warn_of_totals
 
 
 class Targets(NamedTuple):
@@ -78,38 +74,6 @@ def read_targets(targets: Any, beside_array: bool = False) -> Targets:
     for k, gap in gaps.items():
         unlisted[ends[k] - len(gap) : ends[k]] = gap
     return Targets(levels, margins, values, frozenset(labels), unlisted)
-
-
-def check_agreement(targets: Targets, margins: GeneratingClass, tol: float) -> None:
-    """Refuse margins whose totals or overlaps differ by more than `tol` times the total."""
-    totals = np.add.reduceat(targets.values, margins.offsets[:-1])
-    allowed = max(tol, ROUNDING) * totals.max()
-    pair = sorted([int(totals.argmin()), int(totals.argmax())])
-    if np.ptp(totals) <= allowed:
-        gap, *pair = margins.disagreement(targets.values)
-        if gap <= allowed:
-            return
-        shared = np.intersect1d(margins.variables[pair[0]], margins.variables[pair[1]])
-    else:
-        shared = np.zeros(0, dtype=np.int64)
-
-    first, second = (_summed_to(shared, margins, targets.values, margin) for margin in pair)
-    cell = np.unravel_index(np.abs(first - second).argmax(), first.shape)
-    names = list(targets.levels)
-    where = cell_text([names[v] for v in shared], cell, targets.levels) or "the total"
-    texts = [margin_text(targets.margins[margin]) for margin in pair]
-    raise InputError(
-        f"The margins {texts[0]} and {texts[1]} disagree: the count for {where} is "
-        f"{first[cell]:.12g} in one and {second[cell]:.12g} in the other. Margins of one table "
-        "have the same total and agree where they overlap. If this is rounding, raise tol."
-    )
-
-
-def _summed_to(
-    shared: np.ndarray, margins: GeneratingClass, values: np.ndarray, margin: int
-) -> np.ndarray:
-    others = np.flatnonzero(~np.isin(margins.variables[margin], shared))
-    return np.asarray(margins.target(values, margin).sum(tuple(others)))
 
 
 def _as_series(margin: Margin, target: Any) -> Any:

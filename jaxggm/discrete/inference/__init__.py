@@ -1,0 +1,1 @@
+"""Degrees of freedom, tests and residuals of a fitted table."""

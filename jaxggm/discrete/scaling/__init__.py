@@ -1,0 +1,1 @@
+"""Proportional fitting itself: on a junction tree's tables, or on rows."""

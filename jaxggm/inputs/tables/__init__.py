@@ -1,0 +1,1 @@
+"""Cases, counts, targets and start tables as users hand them over. `discrete` defines the words."""
