@@ -20,9 +20,9 @@ from jaxggm.inputs.scalars import number, whole_number
 from jaxggm.inputs.tables.cases import read_cells
 from jaxggm.inputs.tables.cells import Cells
 from jaxggm.inputs.tables.names import Levels, Margin
-from jaxggm.inputs.tables.starts import Known, StartTable, is_array, read_start
+from jaxggm.inputs.tables.starts import Known, StartTable, beside_cells, is_array, read_start
 from jaxggm.inputs.tables.targets import read_targets
-from jaxggm.report.messages import check_choice
+from jaxggm.report.messages import check_choice, warn
 
 
 def fit_table(
@@ -75,10 +75,7 @@ def fit_table(
     check_choice("missing", missing, ("raise", "drop"))
     cells, named = read_cells(data, margins, counts, missing)
     if start is not None:
-        labelled = () if cells.columns is None else cells.levels
-        known = Known(cells.levels, labelled, cells.columns or cells.levels, counts)
-        levels, start = read_start(start, known)
-        cells = cells._replace(levels=levels)
+        cells, start = beside_cells(start, cells, counts)
     return fit_cells(cells, named, tol, sweeps, start)
 
 
@@ -119,6 +116,8 @@ def fit_margins(
     """
     tol, sweeps = _check_limits(tol, max_iter)
     given = read_targets(targets, is_array(start))
+    if given.repeated:
+        warn(f"{given.repeated} They are added here.")
     levels = given.levels
     if start is not None:
         levels, start = read_start(start, Known(levels, given.labelled))
@@ -135,12 +134,13 @@ def fit_cells(
     tol: float = 1e-8,
     sweeps: int = ipf.MAX_SWEEPS,
     start: StartTable | None = None,
+    quiet: bool = False,
 ) -> TableFit:
-    """`fit_table`, for arguments that have been checked."""
+    """`fit_table`, for arguments that have been checked. If `quiet`, it may stop short unsaid."""
     model = compile_model(cells.levels, margins, start)
     if start is not None:
         start_tables.refuse_observed_zeros(start, cells, model.layout.sizes)
-    return _fit(model, cells.levels, model.targets(cells), cells, start, tol, sweeps)
+    return _fit(model, cells.levels, model.targets(cells), cells, start, tol, sweeps, quiet)
 
 
 def _check_limits(tol: Any, max_iter: Any) -> tuple[float, int]:
@@ -158,6 +158,7 @@ def _fit(
     start: StartTable | None,
     tol: float,
     sweeps: int,
+    quiet: bool = False,
 ) -> TableFit:
     n = float(model.margins.target(targets, 0).sum())
     distribution, state = model.scale(targets / n, tol, sweeps, start)
@@ -175,7 +176,7 @@ def _fit(
         dropped=0.0 if cells is None else float(cells.dropped),
     )
     estimate = TableEstimate(levels, model.margins.variables, distribution, figures, start, cells)
-    if not figures.converged:
+    if not (figures.converged or quiet):
         marginals = [distribution.marginal(margin.tolist()).ravel() for margin in estimate.margins]
         reached = n * np.concatenate(marginals)
         warn_of_shortfall(

@@ -9,10 +9,10 @@ import pandas as pd
 import polars as pl
 import pytest
 from dense_tables import counts, dense_ipf, margin_of
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from jaxggm import ConvergenceWarning, InputError, rake
+from jaxggm import ConvergenceWarning, InputError, fit_margins, rake
 from jaxggm.discrete.scaling import ipf
 
 SAMPLE = pd.DataFrame(
@@ -103,6 +103,58 @@ def test_bad_input(targets, weights, message):
 def test_a_missing_value_is_refused():
     with pytest.raises(InputError, match=r"'sex' is missing in 1 of 8 rows.*Drop those rows"):
         rake(SAMPLE.assign(sex=SAMPLE["sex"].drop("t")), TARGETS)
+
+
+def test_an_incomplete_row_can_be_dropped():
+    holed = SAMPLE.assign(sex=SAMPLE["sex"].drop("t"), w=SAMPLE["w"].drop("z"))
+    weights = rake(holed, TARGETS, weights="w", missing="drop")
+    assert weights.index[weights.isna()].tolist() == ["t", "z"]
+    assert weights.dropna().equals(rake(SAMPLE.drop(["t", "z"]), TARGETS, weights="w"))
+    with pytest.raises(InputError, match="complete rows' weights add up to 0"):
+        rake(SAMPLE.assign(sex=None), TARGETS, missing="drop")
+
+
+def test_a_cell_given_twice():
+    twice = {"sex": pd.Series([480, 520, 490, 530], list("mfmf"))}
+    with pytest.raises(InputError, match="2 counts for sex='f'"):
+        rake(SAMPLE, twice)
+    with pytest.warns(UserWarning, match="2 counts for sex='f'.*added"):
+        assert fit_margins(twice).n == 2020
+
+
+@given(st.integers(0, 10**6))
+def test_bounded_weights_are_the_nearest_within_the_bounds(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.permuted(np.tile(np.arange(120)[:, None] % 3, 3), axis=0)
+    design = rng.choice([0, *rng.lognormal(0, 1, 30)], 120)
+    terms = np.concatenate([np.eye(3)[column] for column in rows.T], axis=1)[design > 0]
+    feasible = np.exp(terms @ rng.normal(0, 0.7, 9)).clip(0.5, 3)
+    low, high = 0.95 * feasible.min(), 1.05 * feasible.max()
+    targets = dict(enumerate((feasible @ terms).reshape(3, 3)))
+    bounds = low / feasible.mean(), high / feasible.mean()
+    weights = rake(rows, targets, weights=design, bounds=bounds, tol=1e-11)
+    assert not weights[design == 0].any()
+    weights, design = weights[design > 0], design[design > 0]
+    np.testing.assert_allclose(weights @ terms, feasible @ terms, rtol=1e-8)
+    # The conditions for a minimum: log-linear factors, clipped at the bounds.
+    free = (weights > low * (1 + 1e-9)) & (weights < high * (1 - 1e-9))
+    logs = np.linalg.lstsq(terms[free], np.log(weights / design)[free])[0]
+    assume(np.linalg.matrix_rank(terms[free]) == 7 and not free.all())
+    np.testing.assert_allclose(weights, (design * np.exp(terms @ logs)).clip(low, high), rtol=1e-7)
+
+
+def test_bounds_that_the_targets_rule_out():
+    free = rake(SAMPLE, TARGETS, weights="w")
+    np.testing.assert_allclose(rake(SAMPLE, TARGETS, weights="w", bounds=(0, np.inf)), free)
+    with pytest.raises(InputError, match=r"age=2 is 450, so its 2 rows need 1\.8 times"):
+        rake(SAMPLE, TARGETS, bounds=(0.5, 1.5))
+    rows = pd.DataFrame({"a": list("xxxyyy"), "b": list("xxyxyy")})
+    with pytest.warns(ConvergenceWarning, match="worst cell is a=.*Widen the bounds"):
+        weights = rake(rows, {"a": {"x": 4, "y": 2}, "b": {"x": 2, "y": 4}}, bounds=(0.5, 1.5))
+    assert weights.between(0.5 - 1e-12, 1.5 + 1e-12).all()
+    for bounds in (3, (3, 0.3), (2, 5), (-1, 2), (0.5, np.nan), "13", (0, 1, 2)):
+        with pytest.raises(InputError, match="multiples of the mean weight"):
+            rake(SAMPLE, TARGETS, bounds=bounds)
 
 
 def test_the_callers_mesh_and_device():

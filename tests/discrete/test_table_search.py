@@ -139,3 +139,22 @@ def test_columns_that_are_no_variables_get_a_warning():
         select_table({"id": range(30), "a": [0, 1] * 15})
     with pytest.warns(UserWarning, match="pass counts='Freq'"):
         select_table({"a": [0, 1], "Freq": [5, 7]})
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_the_structural_zeros_of_a_start_are_kept(labelled):
+    possible = np.repeat(1 - np.eye(4)[:, :, None], 2, axis=2)
+    table = np.random.default_rng(0).poisson(
+        40 * possible * [[[1, 1]], [[1, 3]], [[3, 1]], [[1, 1]]]
+    )
+    data, zeros = table, possible
+    if labelled:
+        cells = pd.MultiIndex.from_product(
+            [list("wxyz"), list("wxyz"), ["no", "yes"]], names=[0, 1, 2]
+        )
+        data, zeros = pd.Series(table.ravel(), cells), pd.Series(possible.ravel(), cells)
+    start = fit_table(data, [(0,), (1,), (2,)], start=zeros)
+    found = select_table(data, start)
+    assert found.margins == [(0, 2), (1,)] and found.bic < start.bic
+    expected = dense_ipf(table, found.margins, start=possible)
+    np.testing.assert_allclose(found.marginal([0, 1, 2]), expected, atol=1e-4)

@@ -15,11 +15,18 @@ from jaxggm.schedule.capacity import round_up
 
 
 def run(
-    entries: np.ndarray, offsets: np.ndarray, shares: np.ndarray, targets: np.ndarray, tol: float
+    entries: np.ndarray,
+    offsets: np.ndarray,
+    shares: np.ndarray,
+    limits: np.ndarray | None,
+    targets: np.ndarray,
+    tol: float,
 ) -> Scaling:
     """Scale `shares`, one for each row, to `targets`; the state's `tables` are the new shares.
 
     Row `i` falls in `targets[entries[k, i]]` on margin `k`, whose cells start at `offsets[k]`.
+    `limits` is `(2, rows)`: the least and the greatest share. The sweeps clip a share only where
+    they sum it, so that it can leave a limit again, and the result is the nearest within them.
     """
     count, rows = entries.shape
     # Padding has no weight, and small samples all share one compiled program.
@@ -28,21 +35,32 @@ def run(
         np.pad(entries, [(0, -count % 4), (0, spare[0])]),
         np.int32(count),
         np.pad(np.repeat(np.arange(count, dtype=np.int32), np.diff(offsets)), (0, spare[1])),
+        None if limits is None else np.pad(limits, [(0, 0), (0, spare[0])]),
         np.pad(targets, (0, spare[1])),
         np.float64(tol),
     )
     with ipf.on_processor():
         advance = partial(_iterate, *jax.device_put(arguments))
         first = ipf.unswept(np.pad(shares, (0, spare[0])), None)
-        return ipf.in_slices(advance, first, arguments[0].size, ipf.MAX_SWEEPS)
+        state = ipf.in_slices(advance, first, arguments[0].size, ipf.MAX_SWEEPS)
+    scaled = state.tables[:rows]
+    return state._replace(tables=scaled if limits is None else scaled.clip(*limits))
 
 
 @jax.jit
 def _iterate(
-    entries: Array, count: Array, owners: Array, targets: Array, tol: Any, state: Scaling, stop: Any
+    entries: Array,
+    count: Array,
+    owners: Array,
+    limits: Array | None,
+    targets: Array,
+    tol: Any,
+    state: Scaling,
+    stop: Any,
 ) -> Scaling:
     def marginal(k: Array, shares: Array) -> tuple[Array, Array]:
         """The sums on margin `k`, and their largest distance from its target."""
+        shares = shares if limits is None else shares.clip(limits[0], limits[1])
         found = jnp.zeros_like(targets).at[entries[k]].add(shares, mode="promise_in_bounds")
         return found, jnp.where(owners == k, jnp.abs(found - targets), 0).max()
 
@@ -51,6 +69,8 @@ def _iterate(
         found, error = marginal(k, shares)
         ratios = jnp.where(found > 0, targets / found, 0)
         scaled = shares * ratios.at[entries[k]].get(mode="promise_in_bounds")
+        # Targets that the limits rule out would drive a share to overflow.
+        scaled = scaled if limits is None else scaled.clip(1e-200, 1e200)
         return scaled, jnp.maximum(worst, error)
 
     def sweep(state: Scaling) -> Scaling:

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxggm.discrete.fitting import fit_cells
 from jaxggm.discrete.generating_class import full_size, numbered
-from jaxggm.discrete.result import TableFit
-from jaxggm.discrete.search.likelihoods import Likelihoods, Near, cliques_of, subgraph
+from jaxggm.discrete.result import TableFit, estimate_of
+from jaxggm.discrete.search.likelihoods import MAX_SWEEPS, Likelihoods, Near, cliques_of, subgraph
 from jaxggm.discrete.search.stepwise import Descent
 from jaxggm.errors import InputError
 from jaxggm.inputs.frames import is_instance
@@ -19,6 +19,7 @@ from jaxggm.inputs.graph_forms import as_graph
 from jaxggm.inputs.tables.cases import read_cells
 from jaxggm.inputs.tables.cells import Cells, sizes_of
 from jaxggm.inputs.tables.names import number_text
+from jaxggm.inputs.tables.starts import beside_cells
 from jaxggm.report.messages import check_choice, listed, warn
 from jaxggm.report.progress import progress
 
@@ -51,7 +52,8 @@ def select_table(
         The first model: margins as in `fit_table`, a `TableFit` or a NetworkX graph. Variables
         that share a margin are joined, and columns that it does not name are summed out. By
         default every column is a variable, and the search starts with no edges, or with all of
-        them if `direction` is `"backward"`.
+        them if `direction` is `"backward"`. A `TableFit`'s own start table, with its structural
+        zeros, is kept in every model, and each change then costs a whole fit.
     criterion
         `"bic"` or `"aic"`.
     direction
@@ -65,6 +67,9 @@ def select_table(
     check_choice("criterion", criterion, ("aic", "bic"))
     check_choice("direction", direction, ("both", "forward", "backward"))
     cells, margins = read_cells(data, _as_margins(start), counts)
+    table = None
+    if isinstance(start, TableFit) and (labelled := _start_table(start)) is not None:
+        cells, table = beside_cells(labelled, cells, counts)
     names, used = list(cells.levels), _without_unused_levels(cells)
     _check_variables(used)
     likelihoods = Likelihoods(used)
@@ -75,7 +80,16 @@ def select_table(
             near[v].update(set(margin) - {v})
 
     price = 2.0 if criterion == "aic" else math.log(likelihoods.n)
-    search = Descent(likelihoods, near, price, direction)
+
+    def fitted(near: Near, **options: Any) -> TableFit:
+        cliques = cliques_of(subgraph(near, range(len(names))))
+        margins = [tuple(names[v] for v in clique) for clique in cliques]
+        return fit_cells(cells, margins, start=table, **options)
+
+    def value(near: Near) -> float | None:
+        return getattr(fitted(near, sweeps=MAX_SWEEPS, quiet=True), criterion)
+
+    search = Descent(likelihoods, near, price, direction, None if table is None else value)
     if saturated and (length := full_size(likelihoods.sizes)) > search.most_cells:
         raise InputError(
             f"A backward search starts from the full table, whose {number_text(length)} cells are "
@@ -89,13 +103,24 @@ def select_table(
             f"the edge ({listed(names, min(search.too_wide))}): the search reached its limit, a "
             f"junction tree of {search.most_cells:,} cells. Use fewer variables, or merge levels."
         )
-    cliques = cliques_of(subgraph(search.near, range(len(names))))
-    return fit_cells(cells, [tuple(names[v] for v in clique) for clique in cliques])
+    return fitted(search.near)
+
+
+def _start_table(fit: TableFit) -> Any:
+    """The table that a fit scaled, if any, with labels by which to match it to other data."""
+    import pandas as pd
+
+    if (start := estimate_of(fit).start) is None or not start.variables:
+        return None
+    names = [list(fit.levels)[v] for v in start.variables]
+    cells = pd.MultiIndex.from_product([fit.levels[name] for name in names], names=names)
+    return pd.Series(start.shares.ravel(), cells)
 
 
 def _as_margins(start: Any) -> Any:
     if isinstance(start, TableFit):
-        return start.margins
+        table = _start_table(start)
+        return start.margins + ([] if table is None else [(name,) for name in table.index.names])
     if is_instance(start, "networkx", "Graph"):
         graph = as_graph(start, list(start.nodes))
         edges = [(graph.nodes[i], graph.nodes[j]) for i, j in graph.edges.tolist()]

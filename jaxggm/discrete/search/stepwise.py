@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import heapq
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -51,10 +53,19 @@ class Change(NamedTuple):
 class Descent:
     """A graph that moves downhill. `price` is that of one parameter in the criterion.
 
-    `too_wide` has the hopeful changes that were given up for the size of their tables.
+    `too_wide` has the hopeful changes that were given up for the size of their tables. `whole`
+    is the criterion of a graph, for models that do not fall into parts: those with a start table.
     """
 
-    def __init__(self, data: Likelihoods, near: Near, price: float, direction: str) -> None:
+    def __init__(
+        self,
+        data: Likelihoods,
+        near: Near,
+        price: float,
+        direction: str,
+        whole: Callable[[Near], float | None] | None = None,
+    ) -> None:
+        self._whole = whole
         self.near, self.too_wide = near, set[Pair]()
         self._data, self._price, self._direction, self._steps = data, price, direction, 0
         self._sizes: list[int] = data.sizes.tolist()
@@ -126,12 +137,15 @@ class Descent:
         self.too_wide.discard(change.pair)
         if self._tried is not None and self._tried[0] == change.pair:
             self._last = self._tried[1]
-        for name in ("_fit", "_forecasts"):
+        for name in ("_fit", "_forecasts", "_criterion"):
             vars(self).pop(name, None)
         return True
 
     def _look(self, pair: Pair) -> Change:
         """Value a change in the cheapest way that will do."""
+        if self._whole is not None:
+            rise = self._whole_rise(self._whole, pair)
+            return Change(rise, pair, self._steps, True, rise < 0)
         (u, v), price = pair, self._edge_price(pair)
         present = v in self.near[u]
         worth = self._closed_form(u, v)
@@ -147,6 +161,19 @@ class Descent:
         else:
             return Change(price - forecast, pair, self._steps, False, LEEWAY * forecast > price)
         return Change(rise, pair, self._steps, True, rise < 0)
+
+    def _whole_rise(self, whole: Callable[[Near], float | None], pair: Pair) -> float:
+        before, after = self._criterion, None
+        with suppress(InputError):  # The model is too large.
+            after = whole(_toggled(self.near, pair))
+        if before is None or after is None:
+            self.too_wide.add(pair)
+            return math.inf
+        return after - before
+
+    @cached_property
+    def _criterion(self) -> float | None:
+        return self._whole(self.near) if self._whole else None
 
     def _closed_form(self, u: int, v: int) -> float | None:
         """The edge's likelihood ratio, if with it the pair lies in one clique that is a part.

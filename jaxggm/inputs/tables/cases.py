@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable
+from itertools import chain
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -96,22 +97,12 @@ def _from_frame(
     frame: pd.DataFrame, given: Any, counts: Hashable | None, missing: str | None
 ) -> tuple[Cells, list[Margin]]:
     columns = frame.columns.tolist()
-    if counts is not None:
-        counts = find_columns(frame, [counts])[counts]
-    every = given is ...
-    if every:
-        given = [(name,) for name in columns if name != counts] or [()]
-    margins = as_margins(given, set(columns))
-    found = find_columns(frame, dict.fromkeys(name for margin in margins for name in margin))
-    margins, named = [tuple(found[name] for name in m) for m in margins], set(found.values())
-    if counts is not None and counts in named:
-        raise InputError(f"{counts!r} holds the counts, so it cannot be in a margin as well.")
-    if not named:
-        raise InputError("The margins name no variable.")
-
+    counts = None if counts is None else find_columns(frame, [counts])[counts]
+    margins = _margins_of_columns(frame, given, counts)
+    named = set(chain.from_iterable(margins))
     names, dropped = [name for name in columns if name in named], 0.0
     if counts is None:
-        slips.warn_of_counts(frame, [name for name in columns if every or name not in named])
+        slips.warn_of_counts(frame, [n for n in columns if given is ... or n not in named])
         weights = np.ones(len(frame))
     else:
         weights = column_counts(frame, counts)
@@ -123,12 +114,22 @@ def _from_frame(
         frame, weights, dropped = frame[complete], weights[complete], weights[~complete].sum()
 
     way_out = 'Pass missing="drop" to drop those rows' if missing else "Drop those rows"
-    levels, rows = {}, []
-    for name in names:
-        row, levels[name] = column_codes(frame, name, way_out)
-        rows.append(row)
-    slips.warn_of_lookalikes(levels)
+    rows, labels = zip(*(column_codes(frame, name, way_out) for name in names), strict=True)
+    slips.warn_of_lookalikes(levels := dict(zip(names, labels, strict=True)))
     return Cells(levels, *_distinct(levels, np.stack(rows), weights), columns, dropped), margins
+
+
+def _margins_of_columns(frame: pd.DataFrame, given: Any, counts: Hashable | None) -> list[Margin]:
+    columns = frame.columns.tolist()
+    if given is ...:
+        given = [(name,) for name in columns if name != counts] or [()]
+    margins = as_margins(given, set(columns))
+    found = find_columns(frame, dict.fromkeys(chain.from_iterable(margins)))
+    if counts is not None and counts in found.values():
+        raise InputError(f"{counts!r} holds the counts, so it cannot be in a margin as well.")
+    if not found:
+        raise InputError("The margins name no variable.")
+    return [tuple(map(found.__getitem__, margin)) for margin in margins]
 
 
 def _distinct(

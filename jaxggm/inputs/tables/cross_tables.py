@@ -25,10 +25,7 @@ def axis_names(frame: pd.DataFrame) -> list[Hashable]:
 
 
 def is_cross_table(frame: pd.DataFrame, named: Collection[Hashable] | None) -> bool:
-    """Whether the variables `named`, or any if None, are the frame's axes and not its columns.
-
-    Where they could be either, they are columns, with a warning.
-    """
+    """Whether the variables `named`, or any if None, are the frame's axes and not its columns."""
     if frame.empty or any(dtype.kind not in "iuf" for dtype in set(frame.dtypes)):
         return False
     names = axis_names(frame)
@@ -37,19 +34,31 @@ def is_cross_table(frame: pd.DataFrame, named: Collection[Hashable] | None) -> b
         return titled and frame.index.is_unique and _holds_counts(frame, USUAL_LEVELS)
     wanted = set(map(str, named))
     by_position = wanted <= set(map(str, range(len(names))))
-    if not wanted <= set(map(str, frame.columns)):
-        if by_position:
-            labelled = frame.index.dtype.kind not in "iu" or frame.columns.names[0] is not None
-            return labelled and frame.index.is_unique
-        no_column = wanted.isdisjoint(map(str, frame.columns))
-        if wanted.isdisjoint(map(str, names)):
-            return titled and no_column and _holds_counts(frame, USUAL_LEVELS)
-        return titled or no_column
-    if not (by_position or titled) or not frame.index.is_unique or (frame < 0).any(axis=None):
+    if wanted <= set(map(str, frame.columns)):
+        return (by_position or titled) and _despite_columns(frame, titled, by_position)
+    return _has_labels(frame) if by_position else _names_axes(frame, titled, wanted)
+
+
+def _has_labels(frame: pd.DataFrame) -> bool:
+    labelled = frame.index.dtype.kind not in "iu" or frame.columns.names[0] is not None
+    return labelled and frame.index.is_unique
+
+
+def _names_axes(frame: pd.DataFrame, titled: bool, wanted: set[str]) -> bool:
+    no_column = wanted.isdisjoint(map(str, frame.columns))
+    if wanted.isdisjoint(map(str, axis_names(frame))):
+        return titled and no_column and _holds_counts(frame, USUAL_LEVELS)
+    return titled or no_column
+
+
+def _despite_columns(frame: pd.DataFrame, titled: bool, by_position: bool) -> bool:
+    """Where the variables could be axes or columns, they are columns, with a warning."""
+    if not frame.index.is_unique or (frame < 0).any(axis=None):
         return False
     if titled and by_position and _holds_counts(frame, USUAL_LEVELS):
         return True
     if (titled and by_position) or _holds_counts(frame, len(frame)):
+        names = axis_names(frame)
         cure = f"name its axes, {names}, in the margins" if titled else "pass data.to_numpy()"
         warn(
             f"Each of the {len(frame):,} rows is read as one case. If the frame is a cross-table "

@@ -13,6 +13,7 @@ from jaxggm.errors import InputError
 from jaxggm.inputs.categorical import as_frame, factorize, level_numbers
 from jaxggm.inputs.frames import is_instance
 from jaxggm.inputs.tables import slips
+from jaxggm.inputs.tables.cells import Cells
 from jaxggm.inputs.tables.counts import COUNT_NAMES, array_counts, check_total, column_counts
 from jaxggm.inputs.tables.cross_tables import axis_names, listed_cells
 from jaxggm.inputs.tables.names import Levels, number_text, unknown_variable
@@ -46,6 +47,14 @@ class Known(NamedTuple):
 def is_array(start: Any) -> bool:
     """Whether a start table is given, and has no labels."""
     return not (start is None or hasattr(start, "iloc")) and as_frame(start, "start") is None
+
+
+def beside_cells(start: Any, cells: Cells, counts: Hashable | None) -> tuple[Cells, StartTable]:
+    """`read_start` for data, which gain any labels that only the start table has."""
+    labelled = () if cells.columns is None else cells.levels
+    known = Known(cells.levels, labelled, cells.columns or cells.levels, counts)
+    levels, table = read_start(start, known)
+    return cells._replace(levels=levels), table
 
 
 def read_start(start: Any, known: Known) -> tuple[Levels, StartTable]:
@@ -96,30 +105,43 @@ def _check_size(name: Hashable, size: int, labels: list[Any], names: list[Hashab
 
 def _listed(start: Any, known: Known) -> tuple[dict[Hashable, Any], np.ndarray]:
     """A labelled start table as its values and, for each variable, the label of each value."""
-    spelled = {str(name): name for name in known.levels}
     frame = None if is_instance(start, "pandas", "Series") else as_frame(start, "start")
     if frame is not None and _has_rows(frame, known):
         columns, values = _from_rows(frame, known)
     else:
         axes, values = listed_cells(start if frame is None else frame, "start")
-        names = [axis.name for axis in axes]
-        foreign = spelled.keys().isdisjoint(map(str, names))
-        if None in names or (foreign and _are_positions(known.levels, len(names))):
-            given, names = names, _by_position(len(names), known)
-            if not foreign and any(a not in (None, b) for a, b in zip(given, names, strict=True)):
-                raise InputError(f"start has axes named {given}; name them all.")
-        if len(set(names)) < len(names):
-            raise InputError(f"start has axes named {names}; give each a name of its own.")
-        columns = dict(zip(names, axes, strict=True))
-        for name, axis in columns.items():
-            by_order = name in known.levels and name not in known.labelled
-            if by_order and frame is None and not _follows_positions(axis, known.levels[name]):
-                raise InputError(
-                    f"The levels of {name!r} have labels only in start, where they are not "
-                    "sorted, so they cannot be matched. Label them everywhere, or sort."
-                )
+        columns = dict(zip(_axis_variables([axis.name for axis in axes], known), axes, strict=True))
+        if frame is None:
+            _check_order(columns, known)
     slips.warn_of_totals(columns, values, "start")
+    return _in_model(columns, known), values
 
+
+def _axis_variables(given: list[Hashable], known: Known) -> list[Hashable]:
+    names, foreign = given, set(map(str, known.levels)).isdisjoint(map(str, given))
+    if None in given or (foreign and _are_positions(known.levels, len(given))):
+        names = _by_position(len(given), known)
+        if not foreign and any(a not in (None, b) for a, b in zip(given, names, strict=True)):
+            raise InputError(f"start has axes named {given}; name them all.")
+    if len(set(names)) < len(names):
+        raise InputError(f"start has axes named {names}; give each a name of its own.")
+    return names
+
+
+def _check_order(axes: dict[Hashable, pd.Index], known: Known) -> None:
+    """Labels that meet mere positions must be those positions, or sorted."""
+    for name in (name for name in axes if name in known.levels and name not in known.labelled):
+        labels = axes[name].unique().tolist()
+        if not set(labels) <= set(known.levels[name]) and labels != factorize(axes[name])[1]:
+            raise InputError(
+                f"The levels of {name!r} have labels only in start, where they are not "
+                "sorted, so they cannot be matched. Label them everywhere, or sort."
+            )
+
+
+def _in_model(columns: dict[Hashable, Any], known: Known) -> dict[Hashable, Any]:
+    """The columns under the model's names, without those that the data sum out."""
+    spelled = {str(name): name for name in known.levels}
     columns = {spelled.get(str(name), name): labels for name, labels in columns.items()}
     if known.columns is not None:
         for name in columns:
@@ -128,12 +150,7 @@ def _listed(start: Any, known: Known) -> tuple[dict[Hashable, Any], np.ndarray]:
         columns = {name: labels for name, labels in columns.items() if name in known.levels}
     if known.levels.keys().isdisjoint(columns):
         raise InputError(f"start has none of the model's variables, {list(known.levels)}.")
-    return columns, values
-
-
-def _follows_positions(axis: pd.Index, positions: list[int]) -> bool:
-    labels = axis.unique().tolist()
-    return set(labels) <= set(positions) or labels == factorize(axis)[1]
+    return columns
 
 
 def _has_rows(frame: pd.DataFrame, known: Known) -> bool:
@@ -152,24 +169,28 @@ def _from_rows(frame: pd.DataFrame, known: Known) -> tuple[dict[Hashable, Any], 
         raise InputError("start has several columns of one name; rename all but one.")
     spelled = set(map(str, known.levels))
     variables = [name for name in frame.columns if str(name) in spelled]
-    others = [name for name in frame.columns if name not in variables]
-    found = [name for name in others if name == known.counts]
-    found = found or [name for name in others if str(name).casefold() in COUNT_NAMES]
-    if not found:
-        numeric = [name for name in others if frame[name].dtype.kind in "biuf"]
-        found = [name for name in numeric if not frame.drop(columns=name).duplicated().any()]
-        if numeric and not (len(numeric) == len(found) == 1):
-            warn(
-                f"Each row of start is counted once. If one of {numeric} holds its values, pass "
-                f"start.set_index({variables})[name]; if none does, leave them out."
-            )
-            found = []
+    others = frame.columns.drop(variables).tolist()
+    named = [name for name in others if str(name).casefold() in COUNT_NAMES]
+    found = [known.counts] if known.counts in others else named or _numeric(frame, variables)
     if len(found) > 1:
         raise InputError(f"The values of start could be any of {found}; keep only one of them.")
     if not found:
-        return {name: frame[name] for name in variables}, np.ones(len(frame))
-    columns = {name: frame[name] for name in frame.columns if name != found[0]}
-    return columns, column_counts(frame, found[0], "the values of start")
+        return dict(frame[variables].items()), np.ones(len(frame))
+    values = column_counts(frame, found[0], "the values of start")
+    return dict(frame.drop(columns=found).items()), values
+
+
+def _numeric(frame: pd.DataFrame, variables: list[Hashable]) -> list[Hashable]:
+    """The one other column of numbers, if without it the rows are distinct cells."""
+    numeric = [name for name in frame.columns.drop(variables) if frame[name].dtype.kind in "biuf"]
+    if len(numeric) == 1 and not frame.drop(columns=numeric).duplicated().any():
+        return numeric
+    if numeric:
+        warn(
+            f"Each row of start is counted once. If one of {numeric} holds its values, pass "
+            f"start.set_index({variables})[name]; if none does, leave them out."
+        )
+    return []
 
 
 def _tabulated(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ class Targets(NamedTuple):
     """The targets end to end in `values`, each with its axes in the order of `levels`.
 
     `labelled` has the variables whose levels came with labels. `unlisted` marks the values that
-    are zero because a labelled target left their cells out.
+    are zero because a labelled target left their cells out. `repeated` is a message if one gives
+    a cell twice, whose counts are then added.
     """
 
     levels: Levels
@@ -27,6 +28,7 @@ class Targets(NamedTuple):
     values: np.ndarray
     labelled: frozenset[Hashable]
     unlisted: np.ndarray
+    repeated: str
 
 
 def read_targets(targets: Any, beside_array: bool = False) -> Targets:
@@ -37,43 +39,65 @@ def read_targets(targets: Any, beside_array: bool = False) -> Targets:
     if not isinstance(targets, Mapping) or not targets:
         raise InputError("targets must map each margin to its counts: {('a', 'b'): array, ...}.")
     margins = list(map(_margin_of_key, targets))
-    tables = list(map(_as_series, margins, targets.values()))
-    labels, gaps = _align_labelled(margins, tables, beside_array)
+    given = list(map(_as_series, margins, targets.values()))
+    labelled = {k: _by_variable(margins[k], t) for k, t in enumerate(given) if hasattr(t, "iloc")}
+    labels = _shared_labels(margins, labelled, beside_array)
+    tables, mentions = zip(
+        *(
+            _tabulated(margin, *labelled[k], labels) if k in labelled else _plain(margin, given[k])
+            for k, margin in enumerate(margins)
+        ),
+        strict=True,
+    )
+    sizes = _sizes(margins, tables)
+    levels = {name: labels.get(name) or list(range(size)) for name, size in sizes.items()}
+    places = {name: place for place, name in enumerate(levels)}
+    orders = [sorted(range(len(m)), key=lambda axis: places[m[axis]]) for m in margins]
 
-    # For each variable: its position, its number of levels, and the margin that first gave them.
-    seen: dict[Hashable, tuple[int, int, Margin]] = {}
-    pieces = []
-    for k, (margin, values) in enumerate(zip(margins, tables, strict=True)):
-        table = as_numbers(values, f"The margin {margin_text(margin)}")
+    def end_to_end(arrays: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate([a.transpose(o).ravel() for a, o in zip(arrays, orders, strict=True)])
+
+    if first_bad_count(values := end_to_end(tables)):
+        _refuse_bad_count(margins, tables, levels)
+    check_total(values.sum())
+    repeated = _repeated({margins[k]: mentions[k] for k in labelled}, levels)
+    return Targets(levels, margins, values, frozenset(labels), end_to_end(mentions) == 0, repeated)
+
+
+def _plain(margin: Margin, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    table = as_numbers(values, f"The margin {margin_text(margin)}")
+    return table, np.ones(table.shape, dtype=np.int8)
+
+
+def _sizes(margins: list[Margin], tables: Sequence[np.ndarray]) -> dict[Hashable, int]:
+    """Each variable's number of levels, in the order in which the margins first name them."""
+    seen: dict[Hashable, tuple[int, Margin]] = {}
+    for margin, table in zip(margins, tables, strict=True):
         if table.ndim != len(margin) or not table.size:
             raise InputError(
                 f"The margin {margin_text(margin)} has shape {table.shape}, but it needs one axis, "
                 "with at least one level, for each of its variables."
             )
-        positions = []
         for name, size in zip(margin, table.shape, strict=True):
-            position, expected, other = seen.setdefault(name, (len(seen), size, margin))
+            expected, other = seen.setdefault(name, (size, margin))
             if size != expected:
                 raise InputError(
                     f"{name!r} has {expected} levels in the margin {margin_text(other)} and {size} "
                     f"in {margin_text(margin)}. Each axis must follow the order of the names."
                 )
-            positions.append(position)
-        order = sorted(range(table.ndim), key=positions.__getitem__)
-        pieces.append(table.transpose(order).ravel())
-        if k in gaps:
-            gaps[k] = gaps[k].transpose(order).ravel()
     if not seen:
         raise InputError("The margins name no variable.")
-    levels = {name: labels.get(name) or list(range(size)) for name, (_, size, _) in seen.items()}
-    values = np.concatenate(pieces)
-    if first_bad_count(values):
-        _refuse_bad_count(margins, tables, levels)
-    check_total(values.sum())
-    unlisted, ends = np.zeros(len(values), dtype=bool), np.cumsum(list(map(len, pieces)))
-    for k, gap in gaps.items():
-        unlisted[ends[k] - len(gap) : ends[k]] = gap
-    return Targets(levels, margins, values, frozenset(labels), unlisted)
+    return {name: size for name, (size, _) in seen.items()}
+
+
+def _repeated(mentions: dict[Margin, np.ndarray], levels: Levels) -> str:
+    for margin, times in mentions.items():
+        for cell in np.argwhere(times > 1)[:1]:
+            return (
+                f"The margin {margin_text(margin)} has {times[tuple(cell)]} counts for "
+                f"{cell_text(margin, cell, levels)}. Keep one, such as one year's, or add them up."
+            )
+    return ""
 
 
 def _as_series(margin: Margin, target: Any) -> Any:
@@ -102,11 +126,8 @@ def _margin_of_key(key: Any) -> Margin:
     return margin
 
 
-def _refuse_bad_count(
-    margins: list[Margin], tables: list[Any], levels: dict[Hashable, Any]
-) -> None:
-    for margin, values in zip(margins, tables, strict=True):
-        table = as_numbers(values, margin_text(margin))
+def _refuse_bad_count(margins: list[Margin], tables: Sequence[np.ndarray], levels: Levels) -> None:
+    for margin, table in zip(margins, tables, strict=True):
         if bad := first_bad_count(table):
             where = cell_text(margin, np.unravel_index(bad[0], table.shape), levels)
             raise InputError(
@@ -115,14 +136,8 @@ def _refuse_bad_count(
             )
 
 
-def _align_labelled(
-    margins: list[Margin], tables: list[Any], beside_array: bool
-) -> tuple[Levels, dict[int, np.ndarray]]:
-    """Replace each pandas target by an array, matched by label.
-
-    Returns the levels so found and, for each such target, a mask of the cells that it leaves out.
-    """
-    labelled = {k: _by_variable(margins[k], t) for k, t in enumerate(tables) if hasattr(t, "iloc")}
+def _shared_labels(margins: list[Margin], labelled: dict[int, Any], beside_array: bool) -> Levels:
+    """The levels that the `labelled` targets give their variables, all taken together."""
     mentions: dict[Hashable, list[Any]] = {}
     for k, (axes, _) in labelled.items():
         for name, axis in zip(margins[k], axes, strict=True):
@@ -137,16 +152,21 @@ def _align_labelled(
                 f"{name!r} is in a {where} without labels, and its labels elsewhere are not all "
                 f"{levels[name]}, so its levels cannot be matched. Label every {where}, or sort."
             )
-    gaps = {}
-    for k, (axes, values) in labelled.items():
-        pairs = list(zip(margins[k], axes, strict=True))
-        warn_of_totals(dict(pairs), values, f"the margin {margin_text(margins[k])}")
-        cell = tuple(level_numbers(axis, levels[name]) for name, axis in pairs)
-        tables[k] = np.zeros([len(levels[name]) for name, _ in pairs])
-        np.add.at(tables[k], cell, values)
-        gaps[k] = np.ones(tables[k].shape, dtype=bool)
-        gaps[k][cell] = False
-    return levels, gaps
+    return levels
+
+
+def _tabulated(
+    margin: Margin, axes: list[Any], values: np.ndarray, levels: Levels
+) -> tuple[np.ndarray, np.ndarray]:
+    """A labelled target as an array, and how many times it gives each cell."""
+    columns = dict(zip(margin, axes, strict=True))
+    warn_of_totals(columns, values, f"the margin {margin_text(margin)}")
+    cell = tuple(level_numbers(axis, levels[name]) for name, axis in columns.items())
+    shape = [len(levels[name]) for name in margin]
+    table, times = np.zeros(shape), np.zeros(shape, dtype=np.int64)
+    np.add.at(table, cell, values)
+    np.add.at(times, cell, 1)
+    return table, times
 
 
 def _by_variable(margin: Margin, table: Any) -> tuple[list[Any], np.ndarray]:
