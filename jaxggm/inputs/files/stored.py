@@ -140,7 +140,7 @@ def _from_batches(batches: Iterator[Any], schema: Any, source: Source) -> Stored
         kept.append(batch)
         size += batch.nbytes
         require_size(source.name, size, source.limit)
-    return Stored(pa.DataFile.from_batches(kept, schema).to_pandas(use_threads=False))
+    return Stored(pa.Table.from_batches(kept, schema).to_pandas(use_threads=False))
 
 
 def _spss_or_stata(pyreadstat: Any, source: Source, wishes: _Wishes) -> Stored:
