@@ -191,9 +191,13 @@ def _rake(parser: argparse.ArgumentParser) -> None:
     """Weight the rows of a sample so that its margins meet known totals."""
     add = parser.add_argument
     add("data", metavar="DATA", help=_DATA)
-    text = "a file with a margin's variables and its totals, or with columns variable, level, total"
+    text = "a file of totals: a margin's cells, a cross-table, or columns variable, level, total"
     add("targets", metavar="TARGETS", nargs="+", help=text)
     add("--weights", metavar="COLUMN", help="the column of the weights to start from")
+    text = "keep each weight within these multiples of the mean weight, such as 0.3,3"
+    add("--bounds", metavar="LOW,HIGH", type=lambda pair: pair.split(","), help=text)
+    text = "stop at a missing value (the default), or give its row no weight"
+    add("--missing", choices=("raise", "drop"), default="raise", help=text)
     _add_limits(parser, iterations=False)
     _add_output(parser, "the data with their weights, which are printed otherwise,", None)
     _add_reading(parser)

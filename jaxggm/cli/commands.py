@@ -1,5 +1,6 @@
 """What every command does: check the paths, get its report, print it and write its files."""
 
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Mapping
@@ -7,7 +8,15 @@ from dataclasses import fields
 from importlib import import_module
 
 from jaxggm.cli.cache import compilation_cache
-from jaxggm.cli.output import Report, as_json, check_outputs, guarded, write_csv, write_plot
+from jaxggm.cli.output import (
+    Report,
+    as_json,
+    check_outputs,
+    csv_options,
+    guarded,
+    write_csv,
+    write_plot,
+)
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.sheet import Dialect
 
@@ -50,7 +59,12 @@ def _shown(args: Namespace, report: Report) -> str:
     if args.json:
         return as_json(report.json())
     if report.rows and report.table and report.converged and args.out is None:
-        return guarded(report.table(), True).to_csv(index=False, lineterminator="\n")[:-1]
+        table = guarded(report.table(), True)
+        text = table.to_csv(lineterminator="\n", **csv_options(table))[:-1]
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        if text.encode(encoding, "replace").decode(encoding) != text:
+            sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
+        return text
     return report.text()
 
 

@@ -14,9 +14,11 @@ from jaxggm.cli.commands import refuse_flags
 from jaxggm.cli.output import Report, aligned, attributes, unused_name
 from jaxggm.cli.wording import as_flags
 from jaxggm.errors import InputError
+from jaxggm.inputs.files.copies import copy_of
 from jaxggm.inputs.files.loading import Problem, read_covariance, read_observations
 from jaxggm.inputs.files.sheet import Dialect
 from jaxggm.inputs.frames import as_table
+from jaxggm.report.messages import listed, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,7 +98,8 @@ def impute(args: Namespace, dialect: Dialect) -> Report:
             filled, spread = model.impute(values, standard_deviations=True)
         else:
             filled, spread = model.impute(values), values.iloc[:, :0]
-        others = values.iloc[:, :0] if problem.table is None else problem.table.text()
+        _warn_of_range(values, filled)
+        others = values.iloc[:, :0] if problem.table is None else copy_of(problem.table)
         whole = pd.concat([filled, others.loc[:, ~others.columns.isin(filled.columns)]], axis=1)
         if problem.table is not None:
             # Back into the order of the file, where the names of other columns may repeat.
@@ -112,6 +115,20 @@ def impute(args: Namespace, dialect: Dialect) -> Report:
         return _fit_report(model).json() | {"imputed": gaps}
 
     return Report(text, json, table, converged=model.converged, rows=True)
+
+
+def _warn_of_range(given: pd.DataFrame, filled: pd.DataFrame) -> None:
+    """A Gaussian model knows no limits, so it may fill in a negative concentration."""
+    excess = np.maximum(given.min() - filled, filled - given.max()) / (given.max() - given.min())
+    if counts := {name: count for name, count in (excess > 0).sum().items() if count}:
+        worst = excess.max().idxmax()
+        warn(
+            f"{sum(counts.values()):,} of the filled values lie outside the observed range of "
+            f"their column, in {listed(list(counts), range(len(counts)), 4)}: {worst!r} runs from "
+            f"{given[worst].min():.6g} to {given[worst].max():.6g}, and gets "
+            f"{filled[worst][excess[worst].idxmax()]:.6g}. Where that is impossible, transform "
+            "the column first, such as by its logarithm."
+        )
 
 
 def _problem(args: Namespace, dialect: Dialect, graph: str | None) -> Problem:

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import csv
 import gzip
 import json
 import math
 import os
+import re
 import secrets
 import shutil
+import sys
 import warnings
 from collections.abc import Callable, Container, Iterable, Iterator
-from contextlib import contextmanager
-from itertools import count
+from contextlib import contextmanager, suppress
+from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxggm.cli.interrupt import ctrl_c
 from jaxggm.errors import InputError
-from jaxggm.inputs.files.cells import guard_name, is_number
+from jaxggm.inputs.files.cells import guard_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +30,10 @@ PICTURES = (".png", ".svg", ".pdf")
 _STORED = (".npy", ".parquet", ".feather", ".sav", ".dta", ".rds", ".rdata")
 _NOT_TEXT = (".xlsx", ".xls", ".ods", ".json", ".graphml", ".mtx", *_STORED, *PICTURES)
 _PACKED = (".gz", ".bz2", ".xz", ".zip", ".tar")
+# What a spreadsheet would run: a formula, or a sign before a call, a link or a cell's address.
+_RUNS = re.compile(r"\s*(=.|[-+@].*([^\W\d]\d*\(|\|.*!|\b[A-Za-z]{1,3}\$?\d))", re.DOTALL)
+# What a reader may take for a comment, a hint, padding or a separator, unless it is in quotes.
+_NEEDS_QUOTES = re.compile(r"^([ #\x1a]|```|sep=)|[;|\t\r]")
 
 
 class Report(NamedTuple):
@@ -43,30 +50,35 @@ class Report(NamedTuple):
 
 def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str]) -> None:
     """Refuse, before any work is done, a file that cannot or must not be written."""
-    taken = [path for path in inputs if os.path.isfile(path)]
-    for flag, path in (("--out", out), ("--plot", plot)):
-        if path is None:
-            continue
-        suffix = Path(path).suffix.lower()
-        if flag == "--plot" and suffix not in PICTURES:
-            raise InputError(f"--plot {path}: the name must end in {', '.join(PICTURES)}")
-        if flag == "--out" and suffix in _NOT_TEXT:
-            raise InputError(f"--out {path}: the file is written as CSV; end its name in .csv")
-        target = Path(os.path.realpath(path))
-        if target.is_dir() or path.endswith(os.sep):
-            raise InputError(f"{flag} {path} is a folder; name a file in it")
-        if _is_device(path):
-            continue
-        if not target.parent.is_dir():
-            raise InputError(f"{flag} {path}: the folder {target.parent} does not exist")
-        if target.exists() and any(target.samefile(other) for other in taken):
-            raise InputError(f"{flag} {path} would overwrite an input; choose another name")
-        if not all(os.access(p, os.W_OK) for p in (target.parent, target) if p.exists()):
-            raise InputError(f"{flag} {path}: the file or its folder is read-only")
+    taken = []
+    for path in inputs:
+        with suppress(AttributeError, OSError, ValueError):  # It is a formula, or no file.
+            taken.append(os.stat(sys.stdin.fileno() if path == "-" else path))
+    if out is not None:
+        if Path(out).suffix.lower() in _NOT_TEXT:
+            raise InputError(f"--out {out}: the file is written as CSV; end its name in .csv")
+        _check_target("--out", out, taken)
     if plot is not None:
         from jaxggm.report.plots import require_matplotlib
 
+        if Path(plot).suffix.lower() not in PICTURES:
+            raise InputError(f"--plot {plot}: the name must end in {', '.join(PICTURES)}")
+        _check_target("--plot", plot, taken)
         require_matplotlib()
+
+
+def _check_target(flag: str, path: str, taken: list[os.stat_result]) -> None:
+    target = Path(os.path.realpath(path))
+    if target.is_dir() or path.endswith(os.sep):
+        raise InputError(f"{flag} {path} is a folder; name a file in it")
+    if _is_device(path):
+        return
+    if not target.parent.is_dir():
+        raise InputError(f"{flag} {path}: the folder {target.parent} does not exist")
+    if target.exists() and any(os.path.samestat(target.stat(), other) for other in taken):
+        raise InputError(f"{flag} {path} would overwrite an input; choose another name")
+    if not all(os.access(p, os.W_OK) for p in (target.parent, target) if p.exists()):
+        raise InputError(f"{flag} {path}: the file or its folder is read-only")
 
 
 def _is_device(path: str) -> bool:
@@ -99,7 +111,7 @@ def write_csv(path: str, table: pd.DataFrame) -> None:
     """Write a table, compressed if the name says so."""
     name, packing = Path(path).name, Path(path).suffix.lower()
     inner = name[: -len(packing)] if packing in _PACKED else name
-    options = {"sep": "\t" if inner.lower().endswith(".tsv") else ",", "index": False}
+    options = csv_options(table) | {"sep": "\t" if inner.lower().endswith(".tsv") else ","}
     # An archive records the name of what it holds, and pandas would take that of the draft.
     with replacing(path) as draft:
         if packing == ".gz":
@@ -114,12 +126,20 @@ def write_csv(path: str, table: pd.DataFrame) -> None:
             table.to_csv(draft, **options)
 
 
-def guarded(table: pd.DataFrame, numerals: bool) -> pd.DataFrame:
-    """The table with every name kept as text for a spreadsheet, but for any `numerals` in it."""
+def csv_options(table: pd.DataFrame) -> dict[str, Any]:
+    """The arguments of `to_csv` with which the table reads back as it is."""
+    texts = (column.unique() for _, column in table.items() if column.dtype.kind not in "biuf")
+    tricky = any(_NEEDS_QUOTES.search(str(cell)) for cell in chain(table.columns, *texts))
+    return {"index": False, "quoting": csv.QUOTE_NONNUMERIC if tricky else csv.QUOTE_MINIMAL}
+
+
+def guarded(table: pd.DataFrame, copy: bool) -> pd.DataFrame:
+    """The table with every name kept as text; in a `copy`, only what a spreadsheet would run."""
 
     def guard(value: object) -> object:
-        named = isinstance(value, str) and not (numerals and is_number(value))
-        return guard_name(str(value)) if named else value
+        if not isinstance(value, str):
+            return value
+        return (f"'{value}" if _RUNS.match(value) else value) if copy else guard_name(value)
 
     table = table.rename(columns=guard)
     for place, dtype in enumerate(table.dtypes):

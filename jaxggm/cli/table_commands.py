@@ -13,6 +13,7 @@ from jaxggm.cli.commands import refuse_flags
 from jaxggm.cli.output import Report, aligned, attributes, unused_name
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.inputs.files.cell_files import Cases, read_cases, read_sample, read_start
+from jaxggm.inputs.files.copies import copy_of
 from jaxggm.inputs.files.loading import find_listed
 from jaxggm.inputs.files.sheet import Dialect
 
@@ -83,14 +84,18 @@ def _selected(args: Namespace, cases: Cases) -> jaxggm.TableFit:
 
 def rake(args: Namespace, dialect: Dialect) -> Report:
     """The data with a weight for each row."""
-    sample = read_sample(args.data, args.targets, dialect, args.weights)
+    sample = read_sample(args.data, args.targets, dialect, args.weights, args.missing == "drop")
+    options = attributes(args, "tol bounds missing")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        raked = jaxggm.rake(sample.data, sample.targets, weights=sample.weights, tol=args.tol)
+        raked = jaxggm.rake(sample.data, sample.targets, weights=sample.weights, **options)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     converged = not any(warning.category is ConvergenceWarning for warning in caught)
-    weights = np.asarray(raked)
+    every, weights = np.asarray(raked), np.asarray(raked[raked == raked])
+    if lost := len(every) - len(weights):
+        message = f"{lost:,} of {len(every):,} rows have missing values, and get no weight"
+        warnings.warn(message, stacklevel=1)
     effective = weights.sum() ** 2 / (weights**2).sum()
 
     def text() -> str:
@@ -103,11 +108,11 @@ def rake(args: Namespace, dialect: Dialect) -> Report:
 
     def json() -> dict[str, Any]:
         figures = {"n": len(weights), "converged": converged, "effective_size": effective}
-        return figures | {"weights": weights}
+        return figures | {"weights": every}
 
     def weighted() -> pd.DataFrame:
-        rows = sample.table.text()
-        rows[unused_name("weight", rows.columns)] = weights
+        rows = copy_of(sample.table)
+        rows[unused_name("weight", rows.columns)] = every
         return rows
 
     return Report(text, json, weighted, converged=converged, rows=True)

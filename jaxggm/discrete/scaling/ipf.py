@@ -132,7 +132,14 @@ def _sweep_in_pieces(tour: Tour, targets: np.ndarray, state: Scaling, tol: float
     return judge(state, tables, separators, residual, tol)
 
 
-def judge(state: Scaling, tables: Array, separators: Array, residual: Any, tol: Any) -> Scaling:
+def judge(
+    state: Scaling,
+    tables: Array,
+    separators: Array,
+    residual: Any,
+    tol: Any,
+    patience: int = PATIENCE,
+) -> Scaling:
     """Count a finished sweep and decide whether another is needed."""
     iterations = state.iterations + 1
     still = abs(residual - state.anchor) <= ROUNDING * jnp.finfo(residual.dtype).eps
@@ -140,7 +147,7 @@ def judge(state: Scaling, tables: Array, separators: Array, residual: Any, tol: 
     moved = lax.select(still, state.moved, iterations)
     status = state.status
     for reached, verdict in (
-        (iterations - moved >= PATIENCE, Status.STALLED),
+        (iterations - moved >= patience, Status.STALLED),
         (residual <= tol, Status.CONVERGED),
         (~lax.is_finite(residual), Status.INVALID),
     ):

@@ -58,6 +58,9 @@ def _iterate(
     state: Scaling,
     stop: Any,
 ) -> Scaling:
+    # The residual stands still while a clipped share makes its way back to its limit.
+    patience = ipf.PATIENCE + (0 if limits is None else ipf.SLICE // entries.size)
+
     def marginal(k: Array, shares: Array) -> tuple[Array, Array]:
         """The sums on margin `k`, and their largest distance from its target."""
         shares = shares if limits is None else shares.clip(limits[0], limits[1])
@@ -82,6 +85,6 @@ def _iterate(
             return jnp.maximum(worst, marginal(k, shares)[1])
 
         residual = lax.fori_loop(first, lax.select(seen <= tol, count, first), measure, seen)
-        return ipf.judge(state, shares, state.separators, residual, tol)
+        return ipf.judge(state, shares, state.separators, residual, tol, patience)
 
     return lax.while_loop(partial(ipf.unfinished, max_iter=stop), sweep, state)

@@ -1,6 +1,5 @@
 """Files of categories: cases or counts, a table to start from, and the totals to rake to."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +10,8 @@ from jaxggm.inputs.files.data_files import DataFile
 from jaxggm.inputs.files.graph_files import Terms, locate, read_margins
 from jaxggm.inputs.files.loading import column_names, find_column, read_table, wanted_columns
 from jaxggm.inputs.files.sheet import Dialect
-
-_COUNT_NAMES = ("freq", "frequency", "count", "counts", "n")
-_TOTAL_NAMES = (*_COUNT_NAMES, "total", "target", "population")
+from jaxggm.inputs.files.target_files import COUNT_TITLES, read_totals
+from jaxggm.report.messages import warn
 
 
 class Cases(NamedTuple):
@@ -55,16 +53,20 @@ def read_cases(
     if tally is not None:
         data[table.label(tally)] = _tallies(table, tally)
         return Cases(data, named, table.label(tally))
-    for name in table.names or ():
-        if name.lower() in _COUNT_NAMES and (margins is None or name not in data):
-            message = f"each row counts as one case; if the rows are cells, use --counts {name}"
-            warnings.warn(f"{table.name}: {message}", stacklevel=1)
+    _warn_of_counts(table, () if margins is None else data.columns)
     return Cases(data, named, None)
+
+
+def _warn_of_counts(table: DataFile, variables: Any) -> None:
+    for name in table.names or ():
+        if name.lower() in COUNT_TITLES and name not in variables:
+            message = f"each row counts as one case; if the rows are cells, use --counts {name}"
+            warn(f"{table.name}: {message}")
 
 
 def read_start(path: str, dialect: Dialect, variables: list[Any], counts: Any) -> pd.Series:
     """The value of each cell of the `variables`, from a file with a row for each."""
-    table = read_table(path, Dialect(encoding=dialect.encoding, decimal=dialect.decimal))
+    table = read_table(path, _of_another_file(dialect))
     columns = list(locate(Terms(table.name, [list(map(str, variables))]), column_names(table))[0])
     others = [k for k in range(table.count) if k not in columns and not table.is_text(k)]
     values = [k for k in others if table.label(k) == counts] or others
@@ -86,56 +88,38 @@ class Survey(NamedTuple):
     table: DataFile
 
 
-def read_sample(path: str, targets: list[str], dialect: Dialect, weights: str | None) -> Survey:
-    """A sample, with the margins that each file of `targets` gives."""
+def read_sample(
+    path: str, targets: list[str], dialect: Dialect, weights: str | None, gaps: bool = False
+) -> Survey:
+    """A sample, with the margins that each file of `targets` gives.
+
+    A margin in percent takes the total of the others, or else 100.
+    """
     table = read_table(path, dialect)
     names = column_names(table)
     found: dict[Any, pd.Series] = {}
-    columns: set[int] = set()
+    columns, shares = set[int](), list[Any]()
     for target in targets:
-        totals = read_table(target, Dialect(encoding=dialect.encoding, decimal=dialect.decimal))
-        for cells, values in _margins(totals, table):
+        totals = read_table(target, _of_another_file(dialect), as_is=True)
+        for cells, values, in_percent in read_totals(totals, table):
             margin = locate(Terms(totals.name, [list(map(str, cells.columns))]), names)[0]
             labels = tuple(map(table.label, margin))
             if (key := labels if len(labels) > 1 else labels[0]) in found:
                 raise InputError(f"{totals.name} gives the totals of {key!r} a second time")
             found[key] = _by_cell(cells.set_axis(labels, axis=1), values)
             columns.update(margin)
-    data = table.categories(sorted(columns))
-    first = None if weights is None else _tallies(table, find_column(table, "--weights", weights))
+            shares += [key] if in_percent else []
+    total = next((found[key].sum() for key in found if key not in shares), 100)
+    found |= {key: found[key] * (total / found[key].sum()) for key in shares}
+    data, first = table.categories(sorted(columns), gaps), None
+    if weights is not None:
+        tally = [find_column(table, "--weights", weights)]
+        first = table.numbers(tally, complete=[] if gaps else tally, tallies=tally)[:, 0]
     return Survey(data, found, first, table)
 
 
-def _margins(totals: DataFile, sample: DataFile) -> list[tuple[pd.DataFrame, np.ndarray]]:
-    """The cells and totals of each margin: a row's is named in it, or is the columns it fills."""
-    known = {name.casefold() for name in sample.names or ()}
-    titles = [name.casefold() for name in totals.names or ()]
-    numeric = [k for k in range(len(titles)) if not totals.is_text(k)]
-    tally = max(
-        numeric, key=lambda k: (titles[k] in _TOTAL_NAMES, titles[k] not in known, k), default=None
-    )
-    others = [k for k in range(len(titles)) if k != tally]
-    variables = [k for k in others if titles[k] in known]
-    if tally is None or not (variables or len(others) > 1):
-        raise InputError(
-            f"{totals.name} must have columns named as variables of the data, and a column of "
-            "their totals; or three columns: variable, level and total"
-        )
-    titled = [titles.index(title) for title in ("variable", "level") if title in titles]
-    columns = variables or (titled if len(titled) == 2 else others[:2])
-    if unused := [totals.label(k) for k in others if k not in columns]:
-        warnings.warn(
-            f"{totals.name}: no variables of the data, and ignored: {unused}", stacklevel=1
-        )
-    cells, values = totals.categories(columns, gaps=bool(variables)), _tallies(totals, tally)
-    if not variables:
-        groups = cells.groupby(cells.columns[0], observed=True, sort=False).indices.items()
-        return [(cells.iloc[at, [1]].set_axis([name], axis=1), values[at]) for name, at in groups]
-    filled = cells.notna().to_numpy()
-    if not filled.any(1).all():
-        raise InputError(f"{totals.name} has a total with no level beside it; delete that row")
-    rows = [(mask, (filled == mask).all(1)) for mask in np.unique(filled, axis=0)[::-1]]
-    return [(cells.loc[at, mask], values[at]) for mask, at in rows]
+def _of_another_file(dialect: Dialect) -> Dialect:
+    return Dialect(encoding=dialect.encoding, decimal=dialect.decimal)
 
 
 def _tallies(table: DataFile, column: int) -> np.ndarray:

@@ -57,6 +57,18 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
+def readings(cell: str) -> str:
+    """The decimal marks under which the cell is a number: `""`, `"."`, `","` or `".,"`."""
+    cell = _plain(cell)
+    return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell))
+
+
+def pointed(cell: str, mark: str) -> str:
+    """A number that has this decimal mark, with a point and nothing between its thousands."""
+    marked = ("." in cell or "," in cell) and mark in readings(cell)
+    return _plain(cell).translate(_TO_PYTHON[mark]) if marked else cell
+
+
 def is_value(cell: str) -> bool:
     """Whether the cell can stand in a numeric column: a number, a truth value or a gap."""
     return _plain(cell).lower() in _WORDS or is_number(cell)
@@ -86,9 +98,9 @@ def find_decimal_mark(blocks: Iterable[Block], separator: str | None) -> str:
         for index, cell in enumerate(block.cells):
             if "." not in cell and "," not in cell:
                 continue
-            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_plain(cell))]
+            marks = readings(cell)
             if len(marks) == 1:
-                return marks[0]
+                return marks
             # 1.234 is in doubt only between semicolons, the sign of a decimal-comma locale.
             if marks and doubt is None and ("," in cell or separator == ";"):
                 doubt = f"{block.place(index)}: {cell.strip()!r}"

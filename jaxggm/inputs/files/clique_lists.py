@@ -1,7 +1,6 @@
 """Files with one edge, clique or margin a line, and the data's names that settle doubts in them."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from itertools import combinations
@@ -9,6 +8,7 @@ from itertools import combinations
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import MISSING, clean_name, is_integer, is_number
 from jaxggm.inputs.files.sheet import Row, Sheet
+from jaxggm.report.messages import warn
 
 _MAX_TITLES = 20
 _USUAL_HEADERS = ({"source", "target"}, {"from", "to"})
@@ -46,7 +46,7 @@ class Columns:
         }
         for name, column in list(changes.items())[:1]:
             more = f", and {len(changes) - 1} more likewise" if len(changes) > 1 else ""
-            warnings.warn(f"{where}: {name!r} is taken as column {column!r}{more}", stacklevel=1)
+            warn(f"{where}: {name!r} is taken as column {column!r}{more}")
         return changes
 
 
@@ -106,7 +106,7 @@ def _without_title(sheet: Sheet, rows: list[Row], columns: Columns) -> list[Row]
     if start == 0 or rows[start].line == rows[start - 1].line + 1:
         return rows
     title = " ".join(rows[0].cells)[:60]
-    warnings.warn(f"{sheet.at(rows[0].line)}: {title!r} is skipped as a title", stacklevel=1)
+    warn(f"{sheet.at(rows[0].line)}: {title!r} is skipped as a title")
     return rows[start:]
 
 
@@ -124,10 +124,9 @@ def _find_header(sheet: Sheet, rows: list[Row], columns: Columns) -> tuple[int, 
             ends = sorted(map(titles.index, pair))
             if variables and not counted:
                 if pair in _USUAL_HEADERS or any('"V1"' in line for line in _first_line(sheet)):
-                    warnings.warn(
+                    warn(
                         f"{sheet.at(row.line)} names columns of the data, so it is read as an "
-                        "edge. If it is a header, delete it.",
-                        stacklevel=1,
+                        "edge. If it is a header, delete it."
                     )
             elif counted or pair in _USUAL_HEADERS or _is_unlike_rest(rows, start, ends, columns):
                 return start, ends
@@ -201,10 +200,9 @@ def _check_ends(sheet: Sheet, header: Row, ends: list[int], rows: list[Row]) -> 
                 "holds no edge. Give both ends of each edge."
             )
         if lost and "".join(lost[0].cells[end : end + 1]) == "":
-            warnings.warn(
+            warn(
                 f"{sheet.at(lost[0].line)} has no {header.cells[end]!r}, and is read as a vertex "
-                "with no edge; if it is an edge, give both its ends",
-                stacklevel=1,
+                "with no edge; if it is an edge, give both its ends"
             )
 
 
@@ -240,5 +238,5 @@ def _warn_of_zero(sheet: Sheet, rows: list[Row], place: int) -> None:
     for row in rows:
         if place < len(row.cells) and re.fullmatch(r"-?0([.,]0*)?", row.cells[place]):
             message = "is an edge although its weight is 0; delete the line if it is none"
-            warnings.warn(f"{sheet.at(row.line)} {message}", stacklevel=1)
+            warn(f"{sheet.at(row.line)} {message}")
             return

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice, pairwise
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,19 +17,20 @@ from jaxggm.inputs.files.cells import (
     clean_name,
     declared_numbers,
     find_decimal_mark,
-    is_integer,
     is_number,
     is_value,
     to_numbers,
 )
 from jaxggm.inputs.files.headers import (
     filled_length,
-    find_top,
+    find_heading,
     first_rows,
-    import_codes,
-    is_numeric,
+    has_row_names,
+    is_header,
+    unhashed,
 )
 from jaxggm.inputs.files.sheet import Row, Sheet
+from jaxggm.report.messages import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,101 +49,40 @@ class DataFile:
     """The columns of a sheet. Only the ones asked for are converted, a block of rows at a time.
 
     `names` holds the name of each column, or is None when the file has no header. A column with no
-    name under a header, such as R's row names, is not counted as a column.
+    name under a header, such as R's row names, is not counted as a column. `marks` has the decimal
+    mark of each place that has been read as numbers. With `as_is`, no row is taken for units,
+    questions or totals.
     """
 
-    def __init__(self, sheet: Sheet) -> None:
-        self._sheet = sheet
-        self.name = sheet.name
+    def __init__(self, sheet: Sheet, as_is: bool = False) -> None:
+        self.sheet, self.name, self._as_is = sheet, sheet.name, as_is
         head = first_rows(sheet)
-        plain = [row for row in head if not row.hashed] or head
+        plain = unhashed(head)
         lengths = Counter(filled_length(row.cells) for row in plain[len(plain) // 2 :])
         usual = max(lengths, key=lambda length: (lengths[length], length))
-        top, last = self._heading(head, usual)
+        top, last = find_heading(head, usual, sheet)
         below = [row for row in plain if row.line > last.line]
-        self._top = top.line
         self.names: list[str] | None = None
-        if self._is_header(top, below):
-            shift = int(usual == len(top.cells) + 1 and self._has_row_names(top, below))
-            names = [clean_name(cell) for cell in top.cells]
-            self.names = [name for name in names if name]
-            self._places = [place + shift for place, name in enumerate(names) if name]
-            self._width = len(names) + shift
-            self._first = last.line + 1
+        if is_header(sheet, top, below):
+            shift = int(usual == len(top.cells) + 1 and has_row_names(sheet, top, below))
+            titles = [""] * shift + list(map(clean_name, top.cells))
+            self.names = list(filter(None, titles))
+            self.places = [place for place, title in enumerate(titles) if title]
+            self.width, self._first, self._sample = len(titles), last.line + 1, below
         else:
-            self._width = max(filled_length(top.cells), usual)
-            self._places = list(range(self._width))
-            self._first = top.line
-        self._sample = [row for row in plain if row.line >= self._first]
-        if not self._sample or not self._places:
+            self.width, self._first = max(filled_length(top.cells), usual), top.line
+            self.places = list(range(self.width))
+            self._sample = [row for row in plain if row.line >= top.line]
+        if not self._sample or not self.places:
             raise InputError(f"{sheet.at(top.line)}: there is a header, and no rows under it")
-        self.count = len(self._places)
-        self._mark = sheet.dialect.decimal
+        self.top, self.count = top.line, len(self.places)
+        self.marks: dict[int, str] = {}
         # Whether it is known which rows are data, so that every reading gives the same ones.
-        self._settled = self.names is None or sheet.stored is not None
-
-    def _heading(self, head: list[Row], usual: int) -> tuple[Row, Row]:
-        """The top row of the table, and the last row of the heading that it starts."""
-        if self._sheet.stored is not None:
-            return head[0], head[0]
-        if self._sheet.dialect.header is False or not (place := import_codes(head)):
-            top = find_top(head, usual, self._sheet)
-            return top, top
-        width = filled_length(head[place].cells)
-        above = [
-            row for row in head[max(place - 2, 0) : place] if filled_length(row.cells) > width / 2
-        ]
-        top = (above or head)[0]
-        warnings.warn(
-            f"{self._sheet.at(top.line)} is read as the column names of a survey export, and "
-            "the question texts and import codes under it are skipped",
-            stacklevel=1,
-        )
-        return top, head[place]
-
-    def _is_header(self, top: Row, below: list[Row]) -> bool:
-        if self._sheet.dialect.header is not None:
-            return self._sheet.dialect.header
-        if not is_numeric(top):
-            return not all(map(is_value, top.cells))
-        cells = {place: cell.strip() for place, cell in enumerate(top.cells) if cell.strip()}
-        if not all(map(is_value, top.cells)):
-            header = True
-        elif not all(map(is_integer, cells.values())) or len(set(cells.values())) < len(cells):
-            return False
-        else:
-            counting = all(int(b) - int(a) == 1 for a, b in pairwise(cells.values()))
-            unlike = bool(below) and not any(
-                all(is_integer(cell.strip()) for row in below for cell in row.cells[k : k + 1])
-                for k in cells
-            )
-            header = unlike or (counting and len(cells) > 2)
-        reading, flag = ("column names", "--no-header") if header else ("data", "--header")
-        warnings.warn(
-            f"{self._sheet.at(top.line)} could be data or column names, and is read as {reading}; "
-            f"if that is wrong, use {flag}.",
-            stacklevel=1,
-        )
-        return header
-
-    def _has_row_names(self, top: Row, below: list[Row]) -> bool:
-        """Whether the cell that each row has more than the header is a row name, as R writes it."""
-        labels = [row.cells[0].strip() for row in below]
-        if len(set(labels)) < len(labels):
-            return False
-        if not all(map(is_integer, labels)):
-            return not all(map(is_value, labels))
-        if any(int(a) > int(b) for a, b in pairwise(labels)) or labels[0] not in ("0", "1"):
-            warnings.warn(
-                f"{self._sheet.at(top.line)} has one name fewer than the rows have cells, so the "
-                f"first cell of each row ({labels[0]!r}, ...) is read as a row name.",
-                stacklevel=1,
-            )
-        return True
+        self._settled = as_is or self.names is None or sheet.stored is not None
 
     def is_text(self, column: int) -> bool:
         """Whether the first rows of a column hold words and no number."""
-        place = self._places[column]
+        place = self.places[column]
         cells = [row.cells[place] for row in self._sample if place < len(row.cells)]
         return not any(map(is_number, cells)) and not all(map(is_value, cells))
 
@@ -158,7 +97,7 @@ class DataFile:
         if not self._settled:
             self._skip_units(columns)
             self._settled = True
-        codes = declared_numbers(self._sheet.dialect.na)
+        codes = declared_numbers(self.sheet.dialect.na)
         needed, coded, pieces = np.isin(columns, complete), ~np.isin(columns, tallies), []
         for values, place in self._numbers(columns):
             values[np.isin(values, codes) & coded] = np.nan
@@ -170,13 +109,14 @@ class DataFile:
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
     def _numbers(self, columns: Sequence[int]) -> Iterator[tuple[np.ndarray, Callable[[int], str]]]:
-        sheet, places = self._sheet, [self._places[column] for column in columns]
+        sheet, places = self.sheet, [self.places[column] for column in columns]
         values = None if sheet.stored is None else sheet.stored.numbers(places)
         if values is not None:
+            self.marks |= dict.fromkeys(places, ".")
             yield values, self._placer(columns, range(1, len(values) + 1))
             return
         mark = sheet.dialect.decimal or find_decimal_mark(self._blocks(columns), sheet.separator)
-        self._mark = mark
+        self.marks |= dict.fromkeys(places, mark)
         for block in self._blocks(columns):
             yield to_numbers(block, mark).reshape(-1, len(columns)), block.place
 
@@ -186,7 +126,7 @@ class DataFile:
 
         self._require_distinct(columns)
         seen: dict[str, int] = {}
-        pieces, declared = [], declared_numbers(self._sheet.dialect.na)
+        pieces, declared = [], declared_numbers(self.sheet.dialect.na)
         for block in self._blocks(columns):
             codes, cells = pd.factorize(np.array(block.cells, dtype=object))
             levels = [clean_name(cell) for cell in cells]
@@ -194,7 +134,7 @@ class DataFile:
             for code in absent[: 0 if gaps else 1]:
                 raise InputError(
                     f"{block.place(int(np.argmax(codes == code)))}: {levels[code]!r} is a missing "
-                    "value. Delete the row, or give such cases a level with another name."
+                    "value. Delete the row (in the data, say --missing drop), or name the level."
                 )
             known = np.array([seen.setdefault(level, len(seen)) for level in levels], np.int32)
             known[absent] = -1
@@ -215,42 +155,25 @@ class DataFile:
         present, codes = codes >= 0, codes.copy()
         codes[present], used = pd.factorize(codes[present])
         levels = texts[used].tolist()
-        if self._sheet.stored is not None:
-            levels = self._sheet.stored.labelled(label, levels)
+        if self.sheet.stored is not None:
+            levels = self.sheet.stored.labelled(label, levels)
         if all(wholes := [_WHOLE.fullmatch(level) for level in levels]):
             levels = [int(whole[1]) for whole in wholes if whole]
             return pd.Categorical(levels).take(codes, allow_fill=True)
         words = [code for code, level in enumerate(levels) if not is_number(level)]
         if len(words) == 1 < len(levels) - 1 and np.count_nonzero(codes == words[0]) == 1:
-            warnings.warn(
+            warn(
                 f"{self.name}, column {label!r}: {levels[words[0]]!r}, the one cell that is not a "
-                "number, counts as a level",
-                stacklevel=1,
+                "number, counts as a level"
             )
         return pd.Categorical(levels).take(codes, allow_fill=True)
-
-    def text(self) -> pd.DataFrame:
-        """Every cell of the rows that were read, to be written again, with decimal points."""
-        import pandas as pd
-
-        def pointed(cell: str) -> str:
-            return (
-                cell.replace(".", "").replace(",", ".") if "," in cell and is_number(cell) else cell
-            )
-
-        rows = [[*row.cells, *[""] * self._width][: self._width] for row in self._body()]
-        frame = pd.DataFrame(rows, dtype=object)
-        frame = frame.map(pointed) if self._mark == "," else frame
-        titles = dict(zip(self._places, map(self.label, range(self.count)), strict=True))
-        kept = [k for k in range(self._width) if k in titles or frame[k].any()]
-        return frame[kept].set_axis([titles.get(k, "") for k in kept], axis=1)
 
     def label(self, column: int) -> str | int:
         """The name of a column, or its position where there is no header."""
         return column if self.names is None else self.names[column]
 
     def _skip_units(self, columns: Sequence[int]) -> None:
-        places = [self._places[column] for column in columns]
+        places = [self.places[column] for column in columns]
         for row in self._sample[:-1][:_MAX_SUBHEADS]:
             cells = [row.cells[place] for place in places if place < len(row.cells)]
             if any(map(is_number, row.cells)) or all(map(is_value, cells)):
@@ -276,22 +199,21 @@ class DataFile:
                 self._skip(row, "describes the columns of a survey export, and is skipped")
                 continue
             if len(levels) > 1 and len(others) < len(rest) / 2:
-                warnings.warn(
-                    f"{self._sheet.at(row.line)} shares no level with any other row, but counts "
-                    "as a case; if it describes the columns, delete it",
-                    stacklevel=1,
+                warn(
+                    f"{self.sheet.at(row.line)} shares no level with any other row, but counts "
+                    "as a case; if it describes the columns, delete it"
                 )
             return count
         return _MAX_SUBHEADS
 
     def _skip(self, row: Row, reason: str) -> None:
-        warnings.warn(f"{self._sheet.at(row.line)} {reason}", stacklevel=1)
+        warn(f"{self.sheet.at(row.line)} {reason}")
         self._first = row.line + 1
         self._sample = self._sample[1:]
 
     def _blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        places = [self._places[column] for column in columns]
-        rows = self._body()
+        places = [self.places[column] for column in columns]
+        rows = self.body()
         while True:
             lines, cells = [], []
             for row in islice(rows, max(_BLOCK_CELLS // len(places), 1)):
@@ -304,7 +226,7 @@ class DataFile:
     def _placer(self, columns: Sequence[int], lines: Sequence[int]) -> Callable[[int], str]:
         def place(index: int) -> str:
             row, k = divmod(index, len(columns))
-            return f"{self._sheet.at(lines[row])}, column {self.label(columns[k])!r}"
+            return f"{self.sheet.at(lines[row])}, column {self.label(columns[k])!r}"
 
         return place
 
@@ -314,27 +236,28 @@ class DataFile:
             for name in (self.names[column] for column in columns):
                 if counts[name] > 1:
                     raise InputError(
-                        f"{self._sheet.at(self._top)}: the column name {name!r} is repeated "
+                        f"{self.sheet.at(self.top)}: the column name {name!r} is repeated "
                         f"({counts[name]} columns have it). Give each column a name of its own."
                     )
 
-    def _body(self) -> Iterator[Row]:
-        needed = self._places[-1] + 1
+    def body(self) -> Iterator[Row]:
+        """The rows that are data."""
+        needed = self.places[-1] + 1
         last: deque[Row] = deque(maxlen=_LAST_ROWS)
-        for row in self._sheet.rows():
+        for row in self.sheet.rows():
             if row.line < self._first or _is_comment(row):
                 continue
-            if len(row.cells) >= needed and not any(map(str.strip, row.cells[self._width :])):
+            if len(row.cells) >= needed and not any(map(str.strip, row.cells[self.width :])):
                 last.append(row)
                 yield row
             elif not row.hashed:
                 raise InputError(
-                    f"{self._sheet.at(row.line)} has {len(row.cells)} cells where line {self._top} "
-                    f"leads to expect {self._width}. Write NA in a gap, put quotes around a cell "
+                    f"{self.sheet.at(row.line)} has {len(row.cells)} cells where line {self.top} "
+                    f"leads to expect {self.width}. Write NA in a gap, put quotes around a cell "
                     "that holds the separator, and start a note with #. If the table is not "
                     "found as it should be, use --skip or --separator."
                 )
-        self._warn_of_totals(last)
+        self._warn_of_totals(() if self._as_is else last)
 
     def _warn_of_totals(self, last: Iterable[Row]) -> None:
         """A label such as "Total" in a column that is not read would go unnoticed."""
@@ -345,10 +268,9 @@ class DataFile:
         ordinary = {label for row in self._sample[:-_LAST_ROWS] for label in labels(row)}
         for row in last:
             for label in sorted(labels(row) - ordinary)[:1]:
-                warnings.warn(
-                    f"{self._sheet.at(row.line)} is read as data, although it is labelled "
-                    f"{label!r}; if it sums up other rows, delete it.",
-                    stacklevel=1,
+                warn(
+                    f"{self.sheet.at(row.line)} is read as data, although it is labelled "
+                    f"{label!r}; if it sums up other rows, delete it."
                 )
 
 

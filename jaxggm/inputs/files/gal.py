@@ -6,11 +6,11 @@ line. BayesX takes three, and gives the neighbours by their positions from 0.
 """
 
 import re
-import warnings
 
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import clean_name
 from jaxggm.inputs.files.sheet import Row, Sheet
+from jaxggm.report.messages import warn
 
 _HEADER = re.compile(r"([0-9]{1,9})|0 ([0-9]{1,9})(?: .*)?")
 _SUFFIX = re.compile(r"\.gal(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
@@ -34,14 +34,13 @@ def read_gal(sheet: Sheet, rows: list[Row]) -> list[Row] | None:
             message = (
                 f"{sheet.name} starts like a GAL file, but is read as a clique a line: {error}"
             )
-            warnings.warn(message, stacklevel=1)
+            warn(message)
         return None
     pairs = {(name, other): row.line for name, row in regions.items() for other in row.cells}
     for name, other in [pair for pair in pairs if pair[::-1] not in pairs][:1]:
-        warnings.warn(
+        warn(
             f"{sheet.at(pairs[name, other])}: {name!r} has the neighbour {other!r}, but not the "
-            "other way round; every such pair is read as an edge",
-            stacklevel=1,
+            "other way round; every such pair is read as an edge"
         )
     alone = [Row(row.line, [name]) for name, row in regions.items()]
     return alone + [Row(line, list(pair)) for pair, line in pairs.items()]

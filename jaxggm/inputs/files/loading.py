@@ -2,7 +2,6 @@
 
 import csv
 import os
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from jaxggm.inputs.files.printed_tables import read_printed
 from jaxggm.inputs.files.sheet import Dialect, Sheet
 from jaxggm.inputs.files.source import MAX_BYTES, MAX_HELD_BYTES, load
 from jaxggm.inputs.triangles import lacks_variances
+from jaxggm.report.messages import warn
 
 
 class Problem(NamedTuple):
@@ -159,9 +159,9 @@ def _is_npy(path: str) -> bool:
     return path.lower().endswith(".npy") and os.path.isfile(path)
 
 
-def read_table(path: str, dialect: Dialect) -> DataFile:
+def read_table(path: str, dialect: Dialect, as_is: bool = False) -> DataFile:
     """The table in a file of data."""
-    return DataFile(Sheet(load(path, MAX_BYTES, dialect.sheet), dialect))
+    return DataFile(Sheet(load(path, MAX_BYTES, dialect.sheet), dialect), as_is)
 
 
 def column_names(table: DataFile) -> list[str] | int:
@@ -182,5 +182,5 @@ def _numeric(table: DataFile, columns: list[int]) -> list[int]:
         raise InputError(f"{table.name} has no column of numbers to search over")
     if text:
         names = [table.label(column) for column in sorted(text)]
-        warnings.warn(f"{table.name}: columns of text are left out: {names}", stacklevel=1)
+        warn(f"{table.name}: columns of text are left out: {names}")
     return [column for column in columns if column not in text]

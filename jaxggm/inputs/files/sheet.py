@@ -40,11 +40,15 @@ class Dialect:
 
 
 class Row(NamedTuple):
-    """A row that is not blank. `hashed` says that its line starts with an unquoted #."""
+    """`hashed` says that the row's line starts with an unquoted #.
+
+    `shown` is the cells as their owner sees them, where that is not how they are read.
+    """
 
     line: int
     cells: list[str]
     hashed: bool = False
+    shown: list[str] | None = None
 
 
 class Sheet:
@@ -60,8 +64,8 @@ class Sheet:
         if self.stored is not None:
             self.dialect = replace(dialect, decimal=".", header=self.stored.named)
         elif source.content.startswith(b"PK\x03\x04"):
-            cells = enumerate(read_workbook(source, dialect.sheet), 1)
-            self._workbook_rows = [Row(*row) for row in cells][dialect.skip :]
+            rows = list(enumerate(read_workbook(source, dialect.sheet), 1))[dialect.skip :]
+            self._workbook_rows = [Row(k, cells, shown=shown) for k, (cells, shown) in rows]
         else:
             self._encoding = find_encoding(source, dialect.encoding)
             self.separator = dialect.separator or self._find_separator()
@@ -74,6 +78,10 @@ class Sheet:
 
     def rows(self) -> Iterator[Row]:
         """The rows that hold anything, from the top."""
+        return (row for row in self.all_rows() if any(map(str.strip, row.cells)))
+
+    def all_rows(self) -> Iterator[Row]:
+        """Blank rows too."""
         rows: Iterator[Row]
         if self.stored is not None:
             rows = (Row(*row) for row in enumerate(self.stored.rows(), not self.stored.named))
@@ -84,7 +92,7 @@ class Sheet:
         # A number may be a name too, so codes that are numbers are left to the reader of values.
         if words := {code.casefold() for code in self.dialect.na if not is_number(code)}:
             rows = (_with_gaps(row, words) for row in rows)
-        return (row for row in rows if any(map(str.strip, row.cells)))
+        return rows
 
     def _text(self) -> Iterator[str]:
         return io.TextIOWrapper(io.BytesIO(self._content), self._encoding)
@@ -106,18 +114,17 @@ class Sheet:
     def _split_at_separator(self) -> Iterator[Row]:
         assert self.separator is not None
         padding = re.compile(rf'" +(?={re.escape(self.separator)}|$)')
-        hashed = set()
+        hashed, start = set(), 1
 
         def lines() -> Iterator[str]:
             for number, line in enumerate(self.lines(), 1):
-                if line.lstrip(" ").startswith("#"):
+                if number == start and line.lstrip(" ").startswith("#"):
                     hashed.add(number)
                     line = line if line.count('"') % 2 == 0 else line.replace('"', "")
                 yield padding.sub('"', line) if '" ' in line else line
 
         # Without `strict`, a stray quote swallows the rows after it in silence.
         reader = csv.reader(lines(), delimiter=self.separator, skipinitialspace=True, strict=True)
-        start = 1
         try:
             for cells in reader:
                 yield Row(start, cells, start in hashed)
@@ -149,7 +156,7 @@ class Sheet:
 
 def _with_gaps(row: Row, words: set[str]) -> Row:
     cells = ["NA" if cell.strip().casefold() in words else cell for cell in row.cells]
-    return Row(row.line, cells, row.hashed and cells[0] != "NA")
+    return Row(row.line, cells, row.hashed and cells[0] != "NA", row.shown or row.cells)
 
 
 def _lines_alike(lines: list[str], separator: str) -> int:

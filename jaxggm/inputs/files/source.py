@@ -8,7 +8,6 @@ import lzma
 import os
 import re
 import sys
-import warnings
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from jaxggm.errors import InputError
+from jaxggm.report.messages import warn
 
 MAX_BYTES = 2**30
 # Graphs, matrices and workbooks are held whole as Python objects, at many times their size.
@@ -96,7 +96,7 @@ def _packed(content: bytes, name: str, member: str | None) -> IO[bytes] | None:
         )
     chosen = (tables or paths)[0]
     if len(paths) > 1 and not named:
-        warnings.warn(f"{name}: of the files {paths[:8]}, {chosen!r} is read", stacklevel=1)
+        warn(f"{name}: of the files {paths[:8]}, {chosen!r} is read")
     try:
         return archive.open(chosen)
     except RuntimeError as error:
@@ -177,9 +177,8 @@ def _guess_code_page(source: Source) -> str:
         encoding = match.encoding
     else:
         raise _undecodable(source, "utf-8", place)
-    warnings.warn(
+    warn(
         f"{source.name} is not UTF-8. It is read as {encoding}, which gives "
-        f"{words[0].decode(encoding, 'replace')[:40]!r}; if that is wrong, use --encoding.",
-        stacklevel=1,
+        f"{words[0].decode(encoding, 'replace')[:40]!r}; if that is wrong, use --encoding."
     )
     return encoding

@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,6 +19,7 @@ import numpy as np
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import clean_name
 from jaxggm.inputs.files.source import Source, require_size
+from jaxggm.report.messages import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,11 +29,17 @@ _CELL_BYTES = 8
 
 
 class Stored(NamedTuple):
-    """A table, whether its columns are `named`, and by column the `labels` of its codes."""
+    """A table, whether its columns are `named`, and by column the `labels` of its codes.
+
+    `meanings` are like them, but only a copy shows them: R's labels and dates are read as numbers.
+    `coded` lists the columns in which the file tells reasons for a missing value apart.
+    """
 
     frame: pd.DataFrame
     named: bool = True
     labels: Mapping[str, Mapping[Any, str]] = {}
+    meanings: Mapping[str, Mapping[Any, str]] = {}
+    coded: Sequence[str] = ()
 
     def rows(self) -> Iterator[list[str]]:
         """The names, if any, and then each row as a text file would have it."""
@@ -51,9 +59,12 @@ class Stored(NamedTuple):
         values = columns.astype(np.float64).to_numpy(copy=True)
         return None if np.isinf(values).any() else values
 
-    def labelled(self, column: str | int, levels: list[str]) -> list[str]:
+    def labelled(self, column: str | int, levels: list[str], copy: bool = False) -> list[str]:
         """The levels by their labels, where that keeps them apart."""
-        labels = {_text(code): text for code, text in self.labels.get(str(column), {}).items()}
+        given = self.labels.get(str(column)) or (self.meanings if copy else {}).get(str(column), {})
+        labels = {_text(code): text for code, text in given.items()}
+        if not labels:
+            return levels
         named = [clean_name(labels.get(level, level)) for level in levels]
         return named if len(set(named)) == len(levels) else levels
 
@@ -133,6 +144,7 @@ def _feather(dataset: Any, source: Source, _: _Wishes) -> Stored:
 
 
 def _from_batches(batches: Iterator[Any], schema: Any, source: Source) -> Stored:
+    import pandas as pd
     import pyarrow as pa
 
     kept, size = [], 0
@@ -140,18 +152,23 @@ def _from_batches(batches: Iterator[Any], schema: Any, source: Source) -> Stored
         kept.append(batch)
         size += batch.nbytes
         require_size(source.name, size, source.limit)
-    return Stored(pa.Table.from_batches(kept, schema).to_pandas(use_threads=False))
+    # Beside a gap, long integers would become floats and lose their last digits.
+    exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get
+    table = pa.Table.from_batches(kept, schema)
+    return Stored(table.to_pandas(use_threads=False, types_mapper=exact))
 
 
 def _spss_or_stata(pyreadstat: Any, source: Source, wishes: _Wishes) -> Stored:
     read = pyreadstat.read_sav if source.content.startswith(b"$FL") else pyreadstat.read_dta
-    _, about = read(io.BytesIO(source.content), metadataonly=True, encoding=wishes.encoding)
+    read = partial(read, encoding=wishes.encoding)
+    _, about = read(io.BytesIO(source.content), metadataonly=True, user_missing=True)
+    coded = list(about.missing_ranges)
     _require_cells(source, about.number_rows or 0, about.number_columns)
     # An SPSS file need not say how many rows it has.
     most = source.limit // (_CELL_BYTES * max(1, about.number_columns)) + 1
     rows = 0 if about.number_rows else most
-    frame, about = read(io.BytesIO(source.content), row_limit=rows, encoding=wishes.encoding)
-    return Stored(frame, labels=about.variable_value_labels)
+    frame, about = read(io.BytesIO(source.content), row_limit=rows)
+    return Stored(frame, labels=about.variable_value_labels, coded=coded)
 
 
 def _r(rdata: Any, source: Source, wishes: _Wishes) -> Stored:
@@ -159,15 +176,23 @@ def _r(rdata: Any, source: Source, wishes: _Wishes) -> Stored:
     usual = rdata.conversion.DEFAULT_CLASS_MAP
 
     def frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
-        return usual["data.frame"]({name: _flat(v) for name, v in columns.items()}, attributes)
+        meant = {str(name): v for name, v in columns.items() if isinstance(v, _Meant)}
+        plain = {name: v.values if name in meant else _flat(v) for name, v in columns.items()}
+        result = usual["data.frame"](plain, attributes)
+        result.attrs["meanings"] = {name: v.meanings for name, v in meant.items()}
+        return result
 
-    classes = {**usual, "data.frame": frame, "haven_labelled_spss": _without_codes}
+    classes = {**usual, "data.frame": frame, **_R_CLASSES}
     # They are about classes, such as the tibble, that are read as what they are built on.
     with warnings.catch_warnings(action="ignore"):
         parsed = rdata.parser.parse_data(source.content, extension=".rda" if workspace else ".rds")
         encoding = wishes.encoding or parsed.extra.encoding or "utf-8"
         convert = rdata.conversion.SimpleConverter(classes, default_encoding=encoding).convert
         found = _workspace(parsed.object, convert) if workspace else convert(parsed)
+    return _from_matrix(_chosen_table(found, source, wishes))
+
+
+def _chosen_table(found: Any, source: Source, wishes: _Wishes) -> Any:
     objects = found if isinstance(found, dict) else {"": found}
     tables = {str(name): value for name, value in objects.items() if getattr(value, "ndim", 0) == 2}
     names = sorted(tables, key=lambda name: not hasattr(tables[name], "columns"))
@@ -178,8 +203,8 @@ def _r(rdata: Any, source: Source, wishes: _Wishes) -> Stored:
     name = wishes.table if wishes.table in names else names[0]
     if wishes.table is None and len(names) > 1:
         message = f"of the tables {names}, {name!r} is read; --sheet names another"
-        warnings.warn(f"{source.name}: {message}", stacklevel=1)
-    return _from_matrix(tables[name])
+        warn(f"{source.name}: {message}")
+    return tables[name]
 
 
 def _workspace(link: Any, convert: Callable[[Any], Any]) -> dict[str, Any]:
@@ -197,21 +222,63 @@ def _flat(column: Any) -> Any:
     return np.ravel(column) if getattr(column, "shape", ())[1:] == (1,) else column
 
 
-def _without_codes(values: Any, attributes: Mapping[str, Any]) -> Any:
-    """A column that haven read from SPSS, whose codes for missing are still in it."""
+class _Meant(NamedTuple):
+    """A column of R whose numbers stand for something else."""
+
+    values: Any
+    meanings: Mapping[Any, str]
+
+
+def _haven(values: Any, attributes: Mapping[str, Any]) -> Any:
+    """A column that haven read from SPSS or Stata, whose codes for missing are still in it."""
+    labels = attributes.get("labels", np.zeros(0))
+    names = labels.coords[labels.dims[0]].values if hasattr(labels, "coords") else ()
+    meanings = dict(zip(np.asarray(labels).tolist(), map(str, names), strict=False))
     if values.dtype.kind not in "iuf":
-        return values
+        return _Meant(values, meanings)
     values = np.ma.filled(values.astype(np.float64), np.nan)
     low, high = attributes.get("na_range", (np.nan, np.nan))
     coded = np.isin(values, attributes.get("na_values", ())) | ((low <= values) & (values <= high))
-    return np.where(coded, np.nan, values)
+    return _Meant(np.where(coded, np.nan, values), meanings)
+
+
+def _times(unit: str, values: Any, attributes: Mapping[str, Any]) -> _Meant:
+    """Days or seconds since 1970. A time is shown with its offset from UTC."""
+    import pandas as pd
+
+    numbers = np.unique(np.ma.masked_invalid(values).compressed())
+    if unit == "D":
+        texts = np.floor(numbers).astype(np.int64).astype("M8[D]").astype(str)
+    else:
+        times = pd.DatetimeIndex(np.rint(1e6 * numbers).astype("M8[us]"), tz="UTC")
+        with suppress(KeyError, ValueError):  # The zone is absent or unknown.
+            times = times.tz_convert(str(attributes["tzone"][0]) or "UTC")
+        texts = times.astype(str)
+    return _Meant(values, dict(zip(numbers.tolist(), texts, strict=True)))
+
+
+def _integer64(values: Any, _: Mapping[str, Any]) -> Any:
+    """bit64, which data.table uses for long identifiers, keeps their bits in doubles."""
+    import pandas as pd
+
+    bits = np.ascontiguousarray(values, np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min)
+
+
+_R_CLASSES = {
+    "haven_labelled_spss": _haven,
+    "haven_labelled": _haven,
+    "Date": partial(_times, "D"),
+    "POSIXct": partial(_times, "s"),
+    "integer64": _integer64,
+}
 
 
 def _from_matrix(matrix: Any) -> Stored:
     import pandas as pd
 
     if isinstance(matrix, pd.DataFrame):
-        return Stored(matrix)
+        return Stored(matrix, meanings=matrix.attrs.pop("meanings", {}))
     if isinstance(matrix, np.ndarray):
         return Stored(pd.DataFrame(matrix), named=matrix.dtype.names is not None)
     # rdata gives a matrix with dimnames as a labelled array.
