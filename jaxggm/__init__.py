@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from jaxggm.gaussian.fitting import fit, fit_covariance
     from jaxggm.gaussian.resampling.bootstrap import bootstrap
     from jaxggm.gaussian.resampling.bootstrap_result import Bootstrap
-    from jaxggm.gaussian.resampling.groups import GroupComparison, compare_groups
+    from jaxggm.gaussian.resampling.groups import compare_groups
+    from jaxggm.gaussian.resampling.groups_result import GroupComparison
     from jaxggm.gaussian.resampling.stability import Stability, stability
     from jaxggm.gaussian.result import Fit
     from jaxggm.gaussian.search.lasso import lasso
@@ -100,7 +101,8 @@ _HOMES = {
     "gaussian.fitting": ("fit", "fit_covariance"),
     "gaussian.resampling.bootstrap": ("bootstrap",),
     "gaussian.resampling.bootstrap_result": ("Bootstrap",),
-    "gaussian.resampling.groups": ("GroupComparison", "compare_groups"),
+    "gaussian.resampling.groups": ("compare_groups",),
+    "gaussian.resampling.groups_result": ("GroupComparison",),
     "gaussian.resampling.stability": ("Stability", "stability"),
     "gaussian.result": ("Fit",),
     "gaussian.search.lasso": ("lasso",),

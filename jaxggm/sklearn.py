@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxggm.gaussian.fitting import fit
+from jaxggm.gaussian.result import Fit
 from jaxggm.graph.patterns import complete_graph
 from jaxggm.inputs.graph_forms import as_graph
 
@@ -80,9 +81,11 @@ class GraphicalCovariance(EmpiricalCovariance):
         names = getattr(self, "feature_names_in_", None)
         nodes = range(x.shape[1]) if names is None else tuple(names)
         graph = complete_graph(nodes) if self.graph is None else as_graph(self.graph, nodes)
+        # A fit of the same features brings its search along.
+        whole = isinstance(self.graph, Fit) and len(self.graph.nodes) == len(nodes)
         self.result_ = fit(
             x if names is None else dict(zip(nodes, x.T, strict=True)),
-            graph,
+            self.graph if whole else graph,
             method=self.method,
             tol=self.tol,
             max_iter=self.max_iter,
@@ -102,6 +105,14 @@ class GraphicalCovariance(EmpiricalCovariance):
             return super().score(X_test)
         x = self._checked(X_test, reset=False)
         return self.result_.score(x, missing="drop" if self.missing == "drop" else "ml")
+
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """The squared distance of each row from the mean, over the values that the row has."""
+        check_is_fitted(self)
+        x = self._checked(X, reset=False)
+        # With conditional means in its gaps, a row has the distance of its observed values.
+        z = (self.result_.impute(x) if np.isnan(x).any() else x) - self.location_
+        return np.einsum("ni,ni->n", z @ self.precision_, z)
 
     def _checked(self, X: Any, **options: Any) -> np.ndarray:
         finite = True if self.missing == "raise" else "allow-nan"

@@ -6,20 +6,19 @@ import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.gaussian.missing.gaps import Gaps
+from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.saturated import Saturated
 from jaxggm.gaussian.sufficient import Sufficient
 from jaxggm.graph.model import Graph
 
 # Every later release must read every earlier version, so a change of meaning needs a new number.
-VERSION = 2
+VERSION = 3
 
 
 class Estimate(NamedTuple):
     """The fitted precision `k` as a pattern vector, and how it was reached.
 
-    A search fills the last four, with built-in values and arrays only. `path` holds the columns of
-    `Fit.path`, and `search` what it takes to repeat the search, with a `"note"` for the summary.
-    A lasso that was refitted has a `penalty`, but is not `penalised`.
+    A lasso, refitted or not, has the `penalty` that it ended at, and the columns of `Fit.path`.
     """
 
     k: np.ndarray
@@ -29,14 +28,11 @@ class Estimate(NamedTuple):
     iterations: int
     residual: float
     tol: float
-    ridge: float
     penalty: float | None = None
     path: dict[str, np.ndarray] | None = None
-    search: dict[str, Any] | None = None
-    penalised: bool = False
 
 
-def to_state(data: Sufficient, estimate: Estimate) -> dict[str, Any]:
+def to_state(data: Sufficient, estimate: Estimate, recipe: Recipe) -> dict[str, Any]:
     """A fit as built-in values and NumPy arrays, without the rows of data or the plan."""
     saturated_log_det, obstacle = data.saturated.outcome()
     return {
@@ -50,20 +46,20 @@ def to_state(data: Sufficient, estimate: Estimate) -> dict[str, Any]:
         "saturated_obstacle": obstacle,
         "rows": data.rows,
         "dropped": data.dropped,
-        "pairwise": data.pairwise,
-        "missing": data.missing,
-        "weighted": data.weighted,
-        "filled": data.filled,
+        "incomplete": data.incomplete,
         "gaps": None if data.gaps is None else data.gaps.state(),
         **estimate._asdict(),
+        "recipe": recipe.state(),
     }
 
 
-def from_state(state: dict[str, Any]) -> tuple[Sufficient, Estimate]:
+def from_state(state: dict[str, Any]) -> tuple[Sufficient, Estimate, Recipe]:
     """Read what `to_state` of this or any earlier release wrote."""
     check_version(state, VERSION, "fit")
     if state["version"] == 1:
         state = _from_format_1(state)
+    if state["version"] <= 2:
+        state = _from_format_2(state)
     data = Sufficient(
         graph_from_state(state),
         state["n"],
@@ -72,25 +68,34 @@ def from_state(state: dict[str, Any]) -> tuple[Sufficient, Estimate]:
         Saturated(state["whole_s"], state["saturated_obstacle"], state["saturated_log_det"]),
         state["rows"],
         state["dropped"],
-        state["pairwise"],
-        state["missing"],
-        state["weighted"],
-        state["filled"],
+        state["incomplete"],
         None if state["gaps"] is None else Gaps(**state["gaps"]),
     )
-    return data, Estimate(*(state[name] for name in Estimate._fields))
+    estimate = Estimate(*(state[name] for name in Estimate._fields))
+    return data, estimate, Recipe.from_state(state["recipe"])
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 knew no searches. It shows weights only where their sum is not the count of rows."""
     return {
         **state,
-        **Estimate._field_defaults,
+        **dict.fromkeys(("penalty", "path", "search", "gaps")),
+        "penalised": False,
         "missing": "pairwise" if state["pairwise"] else "drop",
         "weighted": state["rows"] is not None and state["rows"] != state["n"],
         "filled": False,
-        "gaps": None,
     }
+
+
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 had the recipe in separate flags, and marked a matrix only by its mean of 0."""
+    recipe = {name: state[name] for name in ("missing", "search", "ridge", "penalised")} | {
+        "source": "matrix" if state["rows"] is None and not state["mean"].any() else "rows",
+        "fingerprint": None,
+        "weighting": ("frequencies", None) if state["weighted"] else None,
+    }
+    incomplete = state["pairwise"] or state["filled"] or state["gaps"] is not None
+    return state | {"recipe": recipe, "incomplete": incomplete}
 
 
 def graph_to_state(graph: Graph) -> dict[str, Any]:

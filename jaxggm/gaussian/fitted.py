@@ -8,15 +8,19 @@ import numpy as np
 from jaxggm.arrays.plan import Plan
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.saturated import chi_square_tail
 from jaxggm.gaussian.sufficient import Sufficient
 from jaxggm.graph.patterns import mean_log_likelihood
 
 
 class Fitted:
-    """The statistics of the data, the estimate, and what follows from the two."""
+    """The statistics of the data, the estimate, how it was made, and what follows from them."""
 
-    def __init__(self, data: Sufficient, estimate: Estimate, plan: Plan | None = None) -> None:
+    def __init__(
+        self, data: Sufficient, estimate: Estimate, recipe: Recipe, plan: Plan | None = None
+    ) -> None:
+        self.recipe = recipe
         self.data, self.estimate, self.graph, self.k = data, estimate, data.graph, estimate.k
         self.nodes: Sequence[Hashable] = data.graph.nodes
         self.n, self.mean = data.n, data.mean
@@ -29,9 +33,14 @@ class Fitted:
         return plan_for(self.graph, "auto")
 
     @property
+    def parts(self) -> dict[str, str]:
+        """Those of the recipe that took effect, in words."""
+        return self.recipe.parts(self.data.incomplete)
+
+    @property
     def s(self) -> np.ndarray:
         """The pattern vector that was fitted, with the ridge."""
-        return self.data.ridged(self.estimate.ridge)
+        return self.data.ridged(self.recipe.ridge)
 
     def log_likelihood_of(self, s: np.ndarray) -> float:
         """The mean log-likelihood of data whose second moments about `mean` are `s`."""
@@ -79,7 +88,12 @@ class Fitted:
     @property
     def is_maximum(self) -> bool:
         """Whether the estimate is that of maximum likelihood, with no ridge or penalty."""
-        return not (self.estimate.ridge or self.estimate.penalised)
+        return self.has_errors and not self.recipe.ridge
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether normal theory gives standard errors and tests, if only rough ones."""
+        return not self.recipe.penalised and self.recipe.correlation == "pearson"
 
     @property
     def p_value(self) -> float | None:

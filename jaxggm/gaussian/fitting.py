@@ -1,24 +1,25 @@
 """`fit` and `fit_covariance`: from checked input, through the solver, to a `Fit`."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxggm.errors import InputError
-from jaxggm.gaussian import existence
+from jaxggm.gaussian import existence, lineage
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.intake import Asked, marked, read_rows
 from jaxggm.gaussian.missing.estimation import fit_incomplete
 from jaxggm.gaussian.plans import plan_for
-from jaxggm.gaussian.result import Fit, fitted_of
+from jaxggm.gaussian.recipe import Recipe
+from jaxggm.gaussian.result import Fit, fitted_of, record_of
 from jaxggm.gaussian.sufficient import Sufficient, of_covariance, summarise
 from jaxggm.gaussian.verdict import checked_solution
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import carried_over, renumbering, scales
-from jaxggm.inputs.observations import Observations, observations
+from jaxggm.inputs.observations import Observations
 from jaxggm.inputs.scalars import number, whole_number
-
-MISSING = ("drop", "ml", "pairwise", "raise")
 
 
 def fit(
@@ -32,6 +33,7 @@ def fit(
     missing: str = "drop",
     ridge: float = 0.0,
     init: Fit | None = None,
+    survey_weights: Any = None,
 ) -> Fit:
     """Fit a Gaussian graphical model with a known graph by maximum likelihood.
 
@@ -42,7 +44,8 @@ def fit(
         With named columns the model is over the graph's vertices, and other columns are ignored.
     graph
         A `networkx.Graph`, edges or cliques, a string such as `"a:b:c + c:d"`, an `(m, 2)` array
-        of positions, an adjacency matrix, a `Plan`, or an earlier `Fit`.
+        of positions, an adjacency matrix, a `Plan`, or an earlier `Fit`. If that one found its
+        graph in these same rows, the new fit remembers the search.
     method
         The algorithm. `"auto"` takes the one predicted to be fastest.
     tol
@@ -61,6 +64,9 @@ def fit(
         The variances are multiplied by `1 + ridge` before fitting.
     init
         An earlier fit of the same variables, on any graph, to start from.
+    survey_weights
+        How much of a population each row stands for: a column's name, or a number for each row.
+        Their scale means nothing, and the sample size is their effective one.
 
     Returns
     -------
@@ -79,9 +85,12 @@ def fit(
     ConvergenceWarning
         If the iterations end above `tol`. The result then has `converged=False`.
     """
-    options = checked_options(method, tol, max_iter, ridge, init)
-    checked = observations(data, required(graph), weights=weights, missing=missing, choices=MISSING)
-    return fit_observations(checked, options, graph)
+    options, ridge = checked_options(method, tol, max_iter, init), checked_ridge(ridge)
+    asked = Asked.afresh(weights, survey_weights, missing)
+    rows, recipe = read_rows(data, required(graph), asked)
+    found = fit_observations(rows, replace(recipe, ridge=ridge), options, graph)
+    found.recipe = marked(lineage.inherited(found, record_of(graph), rows), rows)
+    return Fit(found)
 
 
 def fit_covariance(
@@ -94,6 +103,7 @@ def fit_covariance(
     max_iter: int | None = None,
     ridge: float = 0.0,
     init: Fit | None = None,
+    mean: Any = None,
 ) -> Fit:
     """Fit a Gaussian graphical model to a covariance or correlation matrix.
 
@@ -107,52 +117,66 @@ def fit_covariance(
         The sample size.
     graph, method, tol, max_iter, ridge, init
         As in `fit`.
+    mean
+        The variables' means, by name or in the order of the matrix. `impute` and `score` need them.
 
     Returns
     -------
     Fit
-        The estimate. Its `mean` is zero.
+        The estimate. Without a `mean`, its own is zero.
     """
-    options = checked_options(method, tol, max_iter, ridge, init)
+    options = checked_options(method, tol, max_iter, init)
+    recipe = Recipe("matrix" if mean is None else "moments", ridge=checked_ridge(ridge))
     size = number("n", n)
-    given = of_covariance(covariance, int(size) if size.is_integer() else size, required(graph))
-    return fit_sufficient(given, options, graph)
+    data = of_covariance(
+        covariance, int(size) if size.is_integer() else size, required(graph), mean
+    )
+    found = fit_sufficient(data, recipe, options, graph)
+    found.recipe = lineage.inherited(found, record_of(graph), None)
+    return Fit(found)
 
 
 class Options(NamedTuple):
-    """The checked arguments that say how to fit."""
+    """The checked arguments that steer the solver. They are no part of a recipe."""
 
-    method: str
-    tol: float
-    max_iter: int | None
-    ridge: float
-    init: Fit | None
+    method: str = "auto"
+    tol: float = 1e-8
+    max_iter: int | None = None
+    init: Fit | None = None
 
 
-def checked_options(method: str, tol: Any, max_iter: Any, ridge: Any, init: Any) -> Options:
+def checked_options(method: str, tol: Any, max_iter: Any = None, init: Any = None) -> Options:
     """Check the arguments before any long work is done."""
     if init is not None and not isinstance(init, Fit):
         raise InputError(f"init must be an earlier Fit, not {type(init).__name__}")
     if max_iter is not None:
         max_iter = whole_number("max_iter", max_iter, least=0)
-    return Options(method, number("tol", tol), max_iter, number("ridge", ridge, zero=True), init)
+    return Options(method, number("tol", tol), max_iter, init)
 
 
-def fit_observations(data: Observations, options: Options, given: Any = None) -> Fit:
-    """Fit `data.graph`, treating missing values as `data` says. `given` is as below."""
-    if not (data.incomplete and data.missing == "ml"):
-        return fit_sufficient(summarise(data), options, given)
+def checked_ridge(ridge: Any) -> float:
+    """The ridge that a user asks for."""
+    return number("ridge", ridge, zero=True)
+
+
+def fit_observations(
+    data: Observations, recipe: Recipe, options: Options, given: Any = None
+) -> Fitted:
+    """Fit `data.graph` as `recipe` says. `given` is as below."""
+    if not (data.incomplete and recipe.missing == "ml"):
+        return fit_sufficient(summarise(data, recipe), recipe, options, given)
     plan = plan_for(data.graph, options.method, given)
-    init = None if options.init is None else fitted_of(options.init)
-    return Fit(fit_incomplete(data, plan, options.tol, options.max_iter, options.ridge, init))
+    return fit_incomplete(
+        data, recipe, plan, options.tol, options.max_iter, record_of(options.init)
+    )
 
 
-def fit_sufficient(data: Sufficient, options: Options, given: Any = None) -> Fit:
+def fit_sufficient(data: Sufficient, recipe: Recipe, options: Options, given: Any = None) -> Fitted:
     """Fit `data.graph`. `given` is the caller's form of it, which may be a plan already."""
-    graph, s = data.graph, data.ridged(options.ridge)
+    graph, s = data.graph, data.ridged(recipe.ridge)
     existence.check_variances(graph, s, data.rows)
     start = None if options.init is None else _start(options.init, graph, s)
-    rows = None if options.ridge else data.rows
+    rows = None if recipe.ridge else data.rows
     existence.check_edges(graph, s, rows)
     plan = plan_for(graph, options.method, given)
     solution, method = checked_solution(plan, graph, s, rows, options.tol, options.max_iter, start)
@@ -164,9 +188,8 @@ def fit_sufficient(data: Sufficient, options: Options, given: Any = None) -> Fit
         iterations=int(solution.iterations),
         residual=float(solution.residual),
         tol=options.tol,
-        ridge=options.ridge,
     )
-    return Fit(Fitted(data, estimate, plan))
+    return Fitted(data, estimate, recipe, plan)
 
 
 def required(graph: Any) -> Any:

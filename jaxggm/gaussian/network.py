@@ -58,8 +58,11 @@ def centralities(graph: Graph, weights: np.ndarray, inflation: np.ndarray) -> di
 def centrality_table(fit: Fitted) -> pd.DataFrame:
     """The table of `Fit.centrality`."""
     p = fit.graph.p
-    # A fit reproduces the variances, with or without a penalty, so W_ii needs no inverse.
-    return _by_node(fit, centralities(fit.graph, _weights(fit), fit.k[:p] * fit.s[:p]))
+    # A fit reproduces the variances, so W_ii needs no inverse; but not those that a lasso expects.
+    variances = fit.s[:p]
+    if fit.recipe.penalised and fit.data.gaps is not None:
+        variances = np.diagonal(patterns.dense_inverse(fit.graph, fit.k))
+    return _by_node(fit, centralities(fit.graph, _weights(fit), fit.k[:p] * variances))
 
 
 def layout_table(fit: Fitted) -> pd.DataFrame:

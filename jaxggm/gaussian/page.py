@@ -22,15 +22,16 @@ def page_of(fit: Fitted) -> Page:
 
 
 def _figures(fit: Fitted) -> list[tuple[str, str]]:
-    gaps, kind = fit.data.gaps, "empty" if fit.data.missing == "ml" else "incomplete"
+    gaps, kind = fit.data.gaps, "empty" if fit.recipe.missing == "ml" else "incomplete"
     dropped = f" ({fit.data.dropped:,} {kind} rows dropped)" if fit.data.dropped else ""
     method = fit.estimate.method if gaps is None else f"EM with {fit.estimate.method}"
     outcome = "converged in" if fit.estimate.converged else "NOT CONVERGED after"
     steps = f"{fit.estimate.iterations:,} iteration{'' if fit.estimate.iterations == 1 else 's'}"
+    size = f"{fit.n:,.1f}, effective" if fit.recipe.is_survey else f"{fit.n:,.12g}"
     return [
         ("Variables", f"{fit.graph.p:,}"),
         ("Edges", f"{fit.graph.m:,}"),
-        ("Observations", f"{fit.n:,.12g}{dropped}"),
+        ("Observations", f"{size}{dropped}"),
         *([] if gaps is None else [("Missing values", f"{gaps.cells:,}")]),
         ("Method", f"{method}, {outcome} {steps} (residual {fit.estimate.residual:.1e})"),
         ("Log-likelihood", f"{fit.log_likelihood:.3f}"),
@@ -65,25 +66,39 @@ def _against_saturated(fit: Fitted) -> list[tuple[str, str]]:
 
 def _notes(fit: Fitted) -> list[str]:
     notes = []
-    if fit.estimate.ridge:
+    if fit.recipe.ridge:
         notes.append(
-            f"Fitted with ridge={fit.estimate.ridge:g}: this is not the maximum-likelihood "
+            f"Fitted with ridge={fit.recipe.ridge:g}: this is not the maximum-likelihood "
             f"estimate, and its deviance is not chi-square."
         )
-    if fit.estimate.penalised:
+    if fit.recipe.penalised:
         notes.append(
             f"Fitted with penalty={fit.estimate.penalty:.4g}: this is not the maximum-likelihood "
             f"estimate, so it has no p-values. lasso(..., refit=True) gives that estimate."
         )
-    if fit.estimate.search and fit.estimate.search.get("note"):
-        notes.append(fit.estimate.search["note"])
-    if fit.data.pairwise:
+    if fit.recipe.search is not None:
+        notes.append(
+            f"The graph was found by {fit.recipe.search}. Tests that take it as known overstate "
+            f"the evidence; bootstrap(..., reselect=True) repeats the search."
+        )
+    if fit.recipe.is_survey:
+        notes.append(
+            "The sample size is the effective one of the survey weights. Criteria and tests ignore "
+            "clusters and strata; bootstrap takes replicate weights, which allow for them."
+        )
+    if "pairwise" in fit.parts:
         notes.append(
             "Covariances are pairwise, and incomplete rows count in full: "
             "the likelihood, the criteria and the tests are approximate, and the tests reject "
             'true models far too often. Use missing="ml".'
         )
-    if fit.data.filled:
+    if fit.data.gaps is not None and fit.recipe.penalised:
+        notes.append(
+            "The lasso was solved for the saturated EM covariance. The likelihood and the criteria "
+            "are those of the observed values."
+        )
+    # Only a lasso that was stored in format 2 is like this.
+    if "ml" in fit.parts and fit.data.gaps is None:
         notes.append(
             "The covariance is the saturated EM estimate, taken as that of complete rows: "
             "the likelihood and the criteria are approximate."

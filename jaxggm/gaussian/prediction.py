@@ -13,6 +13,7 @@ from jaxggm.arrays.sampling import sample
 from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
 from jaxggm.gaussian.missing.expectation import Rows, Sample
+from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries, renumbering, scales
 from jaxggm.inputs.frames import Table, as_table
@@ -30,6 +31,7 @@ SCORE_MISSING = ("drop", "ml", "raise")
 def score(fit: Fitted, data: Any, missing: str = "drop") -> float:
     """The mean log-likelihood of the rows of `data` that `missing` keeps."""
     check_choice("missing", missing, SCORE_MISSING)
+    check_use("score", fit.parts)
     table = as_table(data)
     positions = _columns(fit, table)
     x = _values(fit, table, positions)
@@ -52,6 +54,7 @@ def score(fit: Fitted, data: Any, missing: str = "drop") -> float:
 
 def impute(fit: Fitted, data: Any, standard_deviations: bool) -> Any:
     """`data` with conditional means in its gaps, and if asked for their standard deviations."""
+    check_use("impute", fit.parts)
     table = as_table(data)
     positions = _columns(fit, table)
     x = _values(fit, table, positions)
@@ -110,6 +113,7 @@ def _standardised(fit: Fitted, x: np.ndarray) -> tuple[Rows, np.ndarray, float]:
 
 def draw(fit: Fitted, count: int, seed: int) -> Any:
     """`count` rows from the fitted model."""
+    check_use("sample", fit.parts)
     count = whole_number("count", count, least=0)
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
     memory.require(3 * 8 * count * fit.graph.p, f"a sample of {count:,} rows")

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 class Fit:
     """A fitted Gaussian graphical model, as `fit`, `fit_covariance` and the searches return it.
 
+    It remembers how it was made, and whatever takes it repeats that, or says which part it cannot.
     A pickle of it holds no rows of data, and opens in every later release.
 
     Attributes
@@ -41,9 +42,10 @@ class Fit:
     edges
         `(m, 2)` positions in `nodes`, `i < j`, sorted. A fit can stand wherever a graph can.
     n
-        The sample size: the number of rows used, or the sum of their weights.
+        The sample size: the number of rows used, the sum of their weights, or the effective size
+        of their survey weights.
     mean
-        The sample mean, its estimate after `missing="ml"`, or zeros after `fit_covariance`.
+        The sample mean, its estimate after `missing="ml"`, or zeros after a matrix with no mean.
     method
         The algorithm that finished the fit; never `"auto"`.
     converged
@@ -289,7 +291,7 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         fisher.keep_errors(self._fitted)
-        return to_state(self._fitted.data, self._fitted.estimate)
+        return to_state(self._fitted.data, self._fitted.estimate, self._fitted.recipe)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Fit.__init__(self, Fitted(*from_state(state)))
@@ -298,3 +300,8 @@ class Fit:
 def fitted_of(fit: Fit) -> Fitted:
     """The record that a fit wraps."""
     return fit._fitted  # noqa: SLF001
+
+
+def record_of(graph: Any) -> Fitted | None:
+    """The record of a graph that was given as a fit."""
+    return fitted_of(graph) if isinstance(graph, Fit) else None

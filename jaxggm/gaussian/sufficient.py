@@ -1,7 +1,7 @@
 """All that a fit needs of the data: the sample size, the mean and the covariance."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,14 +10,13 @@ import numpy as np
 
 from jaxggm.arrays.moments import host_moments
 from jaxggm.errors import InputError
-from jaxggm.gaussian.missing.checks import standard_units
-from jaxggm.gaussian.missing.expectation import Rows
 from jaxggm.gaussian.missing.gaps import Gaps
-from jaxggm.gaussian.missing.unrestricted import is_too_large, on_complete_graph, unrestricted
+from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.saturated import MAX_VARIABLES, SMALL, Saturated
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries
 from jaxggm.inputs.covariances import read_covariance
+from jaxggm.inputs.frames import is_instance, real_array
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
 from jaxggm.report.messages import listed
 
@@ -39,14 +38,8 @@ class Sufficient:
         The rows of positive weight, which bound the rank of `S`; `None` if nothing does.
     dropped
         The rows left out for their missing values.
-    pairwise
-        Whether entries of `S` come from different sets of rows.
-    missing
-        The choice of `missing` that was asked for, whether or not any value was missing.
-    weighted
-        Whether the rows had weights.
-    filled
-        Whether `S` is the saturated estimate from incomplete rows, standing in for complete ones.
+    incomplete
+        Whether rows with missing values were kept.
     gaps
         For the maximum of the likelihood of incomplete rows, whose `s` is what that fit expects.
     """
@@ -58,10 +51,7 @@ class Sufficient:
     saturated: Saturated
     rows: int | None = None
     dropped: int = 0
-    pairwise: bool = False
-    missing: str = "drop"
-    weighted: bool = False
-    filled: bool = False
+    incomplete: bool = False
     gaps: Gaps | None = None
 
     def ridged(self, ridge: float) -> np.ndarray:
@@ -72,13 +62,8 @@ class Sufficient:
         return np.concatenate([self.s[:p] * (1 + ridge), self.s[p:]]) if ridge else self.s
 
 
-def summarise(data: Observations) -> Sufficient:
-    """Reduce checked observations to their sufficient statistics.
-
-    Incomplete rows have none. For `missing="ml"` the saturated estimate stands in, for a search.
-    """
-    if data.incomplete and data.missing == "ml":
-        return _by_saturated_em(data)
+def summarise(data: Observations, recipe: Recipe) -> Sufficient:
+    """Reduce checked observations to their sufficient statistics. Any gaps are taken pairwise."""
     graph, x, weights = data.graph, data.x, data.weights
     # An overflow is reported below, by name.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -103,31 +88,7 @@ def summarise(data: Observations) -> Sufficient:
         _saturated(data, mean, rows),
         rows=None if data.incomplete else rows,
         dropped=len(data.kept) - len(x),
-        pairwise=data.incomplete,
-        missing=data.missing,
-        weighted=weights is not None,
-    )
-
-
-def _by_saturated_em(data: Observations) -> Sufficient:
-    graph, x, weights = data.graph, data.x, data.weights
-    rows = Rows(Graph(graph.nodes, graph.edges[:0]), x, *standard_units(graph, x, weights))
-    best = "too large" if is_too_large(rows) else unrestricted(on_complete_graph(rows), weights)
-    if isinstance(best, str):
-        raise InputError(
-            f'a search with missing="ml" starts from the full covariance matrix, and here that is '
-            f'{best}; leave out variables with many gaps, or use missing="pairwise"'
-        )
-    return Sufficient(
-        graph,
-        data.n,
-        best.mean,
-        best.covariance[entries(graph)],
-        Saturated(best.covariance),
-        dropped=len(data.kept) - len(x),
-        missing="ml",
-        weighted=weights is not None,
-        filled=True,
+        incomplete=data.incomplete,
     )
 
 
@@ -225,8 +186,33 @@ def _pairwise(
     return cross / weight - (left / weight) * (right / weight)
 
 
-def of_covariance(covariance: Any, n: int | float, graph: Any) -> Sufficient:
-    """The statistics of `n` rows whose covariance matrix the user gives."""
+def of_covariance(covariance: Any, n: int | float, graph: Any, mean: Any = None) -> Sufficient:
+    """The statistics of `n` rows whose covariance matrix, and perhaps mean, the user gives."""
     model, s, whole, obstacle = read_covariance(covariance, graph, MAX_VARIABLES)
     saturated = Saturated(whole) if obstacle is None else Saturated(None, obstacle)
-    return Sufficient(model, n, np.zeros(model.p), s, saturated)
+    centre = np.zeros(model.p) if mean is None else _checked_mean(mean, covariance, model)
+    return Sufficient(model, n, centre, s, saturated)
+
+
+def _checked_mean(mean: Any, covariance: Any, graph: Graph) -> np.ndarray:
+    """The mean of each variable, by name where both have names, and else in the matrix's order."""
+    named = not isinstance(graph.nodes, range)
+    labels = list(getattr(covariance, "columns", graph.nodes)) if named else graph.nodes
+    if isinstance(mean, Mapping) or (named and is_instance(mean, "pandas", "Series")):
+        if absent := [v for v, label in enumerate(graph.nodes) if label not in mean]:
+            raise InputError(f"mean has no value for {listed(graph.nodes, absent)}")
+        mean, labels = [mean[label] for label in graph.nodes], graph.nodes
+    values = np.array(real_array(mean, "mean"), np.float64)
+    if values.ndim == 0:
+        values = np.full(len(labels), values)
+    if values.shape != (len(labels),):
+        raise InputError(
+            f"mean must have a value for each of the {len(labels)} variables of the matrix, not "
+            f"shape {values.shape}; a Series or a dict is matched by name"
+        )
+    if len(labels) > graph.p:
+        place = {label: v for v, label in enumerate(labels)}
+        values = values[[place[label] for label in graph.nodes]]
+    if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        raise InputError(f"the mean of {listed(graph.nodes, bad)} is not a finite number")
+    return values

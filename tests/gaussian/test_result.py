@@ -16,7 +16,9 @@ from scipy import sparse, stats
 import jaxggm
 from jaxggm.gaussian import estimate, sufficient
 from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.recipe import Lasso, Recipe
 from jaxggm.gaussian.result import fitted_of
+from jaxggm.gaussian.search.criteria import Criterion
 from jaxggm.report import progress
 
 
@@ -134,27 +136,30 @@ def test_a_pickle_of_format_1_opens_whole():
     stored = Path(__file__).with_name("fit-format-1.pickle").read_bytes()
     old, fit = Plain(io.BytesIO(stored)).load().state, pickle.loads(stored)
     new = fit.__getstate__()
-    assert (old.pop("version"), new["version"]) == (1, 2)
+    assert (old.pop("version"), new["version"]) == (1, 3)
+    recipe = fitted_of(fit).recipe
+    assert (old.pop("pairwise"), old.pop("ridge")) == (new["incomplete"], recipe.ridge)
     np.testing.assert_equal({name: new[name] for name in old}, old)
-    assert (fit.penalty, fit.path, new["missing"], new["weighted"]) == (None, None, "drop", False)
+    assert (fit.penalty, fit.path, recipe.missing, recipe.weighting) == (None, None, "drop", None)
 
 
-def test_a_pickle_keeps_how_the_rows_were_used():
+def test_a_pickle_keeps_how_the_rows_were_used_but_not_their_weights():
     fit = jaxggm.fit(frame(), ring(NAMES), weights=np.ones(60), missing="raise")
-    data = fitted_of(pickle.loads(pickle.dumps(fit))).data
-    assert (data.missing, data.weighted) == ("raise", True)
+    recipe = fitted_of(pickle.loads(pickle.dumps(fit))).recipe
+    assert (recipe.missing, recipe.weighting) == ("raise", ("frequencies", None, None))
 
 
 def test_a_penalised_fit_keeps_its_search_and_gives_no_p_values(fit):
     path = {"penalty": np.array([0.2, 0.1]), "edges": np.array([2, 5])}
-    found = fitted_of(fit).estimate._replace(penalty=0.1, path=path, search={"note": "By EBIC."})
+    found = fitted_of(fit).estimate._replace(penalty=0.1, path=path)
+    search = Lasso(Criterion("ebic", 0.5), None, None, False)
     refitted, penalised = (
-        pickle.loads(pickle.dumps(jaxggm.Fit(Fitted(fitted_of(fit).data, each))))
-        for each in (found, found._replace(penalised=True))
+        pickle.loads(pickle.dumps(jaxggm.Fit(Fitted(fitted_of(fit).data, found, recipe))))
+        for recipe in (Recipe(search=search), Recipe(search=search, penalised=True))
     )
     assert (refitted.penalty, refitted.path.edges.tolist()) == (0.1, [2, 5])
     assert (refitted.p_value, penalised.p_value) == (fit.p_value, None)
-    assert "By EBIC." in refitted.summary()
+    assert "chosen by EBIC." in refitted.summary()
     assert "penalty=0.1" in penalised.summary()
     assert "penalty=0.1" not in refitted.summary()
     for read in (

@@ -6,15 +6,18 @@ import numpy as np
 
 from jaxggm import memory
 from jaxggm.errors import ConvergenceWarning, InputError
+from jaxggm.gaussian import lineage
 from jaxggm.gaussian.bayes.diagnostics import diagnose, doubts
 from jaxggm.gaussian.bayes.gibbs import run_chains
 from jaxggm.gaussian.bayes.posterior_result import Posterior, Sampled
 from jaxggm.gaussian.bayes.prior import checked_df, checked_scale
 from jaxggm.gaussian.fitting import required
+from jaxggm.gaussian.intake import Asked, read_rows
 from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.result import record_of
 from jaxggm.gaussian.sufficient import summarise
+from jaxggm.gaussian.uses import USES, check_use
 from jaxggm.graph.patterns import scales
-from jaxggm.inputs.observations import observations
 from jaxggm.inputs.scalars import whole_number
 from jaxggm.report.messages import warn
 
@@ -40,7 +43,8 @@ def posterior(
     Parameters
     ----------
     data, graph
-        As in `fit`. Incomplete rows are dropped, with a warning.
+        As in `fit`. Incomplete rows are dropped, with a warning. The frequencies of a `Fit` are
+        kept, and any other part of how it was made is refused or named in a warning.
     draws
         How many each chain keeps. A warm-up of a quarter as many, and at least 100, comes first.
     chains
@@ -71,10 +75,21 @@ def posterior(
     """
     draws, chains = whole_number("draws", draws, least=4), whole_number("chains", chains, least=1)
     seed, prior_df = whole_number("seed", seed, least=0, most=2**63 - 1), checked_df(prior_df)
-    checked = observations(data, required(graph), choices=())
-    model, n = checked.graph, len(checked.x)
+    given, asked = record_of(graph), Asked(missing="drop", frequencies_name=None)
+    if given is not None:
+        # These are refused whether or not their weights can be found.
+        check_use(
+            "posterior", {k: v for k, v in given.parts.items() if k in USES["posterior"].refuses}
+        )
+    checked, recipe = read_rows(data, required(graph), asked, given, choices=())
+    model, n = checked.graph, checked.n
     _check_room(chains, draws, model.p + model.m)
-    s = summarise(checked).s
+    s = summarise(checked, recipe).s
+    if given is not None:
+        parts = given.parts
+        if not lineage.saw(given, checked) and not lineage.has_correlations(given, model, s):
+            parts.pop("search", None)
+        check_use("posterior", parts)
 
     # The posterior has `b + n - 1` and `D + n S`. In these units K is of the order of 1.
     df = prior_df + n - 1

@@ -10,24 +10,22 @@ import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.gaussian.bayes.diagnostics import doubts
-from jaxggm.gaussian.estimate import check_version, graph_from_state, graph_to_state
+from jaxggm.gaussian.estimate import graph_from_state, graph_to_state
+from jaxggm.gaussian.stored import Result, record_from
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import labelled_ends, partial_correlations
 from jaxggm.inputs.observations import CHUNK_CELLS
 from jaxggm.inputs.scalars import number
-from jaxggm.report.summary import Page, as_html, as_text, strongest
+from jaxggm.report.summary import Page, strongest
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# Every later release must read every earlier version, so a change of meaning needs a new number.
-VERSION = 1
 
 
 class Sampled(NamedTuple):
     """What was sampled and what came of it."""
 
-    n: int
+    n: int | float
     prior_df: float
     chains: int
     warm_up: int
@@ -36,7 +34,7 @@ class Sampled(NamedTuple):
     effective_size: np.ndarray
 
 
-class Posterior:
+class Posterior(Result):
     """Draws of the precision from its G-Wishart posterior, as `posterior` returns them.
 
     A pickle of it holds no rows of data, and opens in every later release.
@@ -57,6 +55,7 @@ class Posterior:
 
     # Pickles name the class by its public path, which stays when the modules move.
     __module__ = "jaxggm"
+    _VERSION, _NAME = 1, "posterior"
 
     def __init__(self, graph: Graph, sampled: Sampled) -> None:
         self._graph, self._sampled = graph, sampled
@@ -89,10 +88,6 @@ class Posterior:
             lower[some], upper[some] = np.quantile(values[:, some], tails, axis=0)
         columns = {"estimate": values.mean(axis=0), "lower": lower, "upper": upper}
         return pd.DataFrame(labelled_ends(self._graph, self._graph.edges) | columns)
-
-    def summary(self) -> str:
-        """The diagnostics, and 95% intervals of the strongest edges, as text to print."""
-        return as_text(self._page())
 
     def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """Draw the intervals. Returns the Matplotlib axes, which are `ax` if it is given."""
@@ -133,16 +128,12 @@ class Posterior:
             f"draws={len(self.precision) // chains}, r_hat={self.r_hat.max():.3f})"
         )
 
-    def _repr_html_(self) -> str:
-        return as_html(self._page())
+    def _state(self) -> dict[str, Any]:
+        return graph_to_state(self._graph) | self._sampled._asdict()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"version": VERSION, **graph_to_state(self._graph), **self._sampled._asdict()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state, VERSION, "posterior")
-        sampled = Sampled._make(state[name] for name in Sampled._fields)
-        Posterior.__init__(self, graph_from_state(state), sampled)
+    @staticmethod
+    def _arguments(state: dict[str, Any]) -> tuple[Any, ...]:
+        return graph_from_state(state), record_from(Sampled, state)
 
 
 def _slices(count: int, length: int) -> list[slice]:

@@ -44,7 +44,7 @@ def standard_errors(fit: Fitted, chosen: np.ndarray | None, partial: bool = Fals
     """Of the precision or the `partial` correlation of each edge, or of those numbered `chosen`."""
     graph, gaps = fit.graph, fit.data.gaps
     edges = np.arange(graph.m) if chosen is None else chosen
-    if len(edges) == 0 or fit.estimate.penalised:
+    if len(edges) == 0 or not fit.has_errors:
         return np.full(len(edges), np.nan)
     if gaps is not None and gaps.errors is not None:
         errors = gaps.errors[int(partial), edges]
@@ -73,6 +73,8 @@ def keep_errors(fit: Fitted) -> None:
     gaps = fit.data.gaps
     if gaps is None or gaps.sample is None or gaps.errors is not None or not fit.graph.m:
         return
+    if not fit.has_errors:
+        return
     size = len(fit.k)
     if size**2 * (size + len(gaps.sample.shares)) <= MAX_STORED_COST:
         _all_errors(fit)
@@ -98,7 +100,7 @@ def _all_errors(fit: Fitted) -> np.ndarray:
     graph, gaps, k = fit.graph, fit.data.gaps, fit.k * _units(fit)
     sample = None if gaps is None else gaps.rows_for(PURPOSE)
     sigma = dense_inverse(graph, k)
-    c = _of_complete_rows(graph, sigma)
+    c = of_complete_rows(graph, sigma)
     if sample is not None:
         observed_information.take_off_missing(c, sigma, sample, *start_from(fit, sample.rows))
     root = _root_of_inverse(c)
@@ -116,7 +118,8 @@ def _all_errors(fit: Fitted) -> np.ndarray:
     return errors
 
 
-def _of_complete_rows(graph: Graph, sigma: np.ndarray) -> np.ndarray:
+def of_complete_rows(graph: Graph, sigma: np.ndarray) -> np.ndarray:
+    """`C`, for the dense covariance `sigma`."""
     i, j = entries(graph)
     c, step = np.empty((len(i), len(i))), max(1, CHUNK_CELLS // len(i))
     for start in range(0, len(i), step):

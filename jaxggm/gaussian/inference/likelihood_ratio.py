@@ -14,6 +14,7 @@ from jaxggm.gaussian.inference.refits import BATCH, Family
 from jaxggm.gaussian.missing import changes
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.saturated import chi_square_tail
+from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import carried_over, complete_graph, entries, renumbering, scales
 from jaxggm.report.comparison import Comparison
@@ -33,28 +34,12 @@ def warn_if_inexact(fit: Fitted, what: str) -> None:
     """Say so where the theory behind `what`, tests or standard errors, does not hold."""
     if not fit.estimate.converged:
         warn(f"the fit has not converged, so its {what} are unreliable", ConvergenceWarning)
-    if fit.estimate.ridge:
-        warn(f"these {what} take the covariance with its ridge for that of the data")
-    if fit.estimate.penalised:
-        warn(
-            f"a penalised fit has no {what} or p-values, so they are NaN; use lasso(..., "
-            f"refit=True) for the maximum-likelihood fit of its graph, or bootstrap"
-        )
-    if fit.data.pairwise:
-        warn(
-            f"these {what} count incomplete rows in full, so they overstate the evidence; "
-            f'fit with missing="ml" for valid ones'
-        )
-    if fit.data.filled and not fit.estimate.penalised:
-        warn(
-            f"these {what} take an estimated covariance for that of complete rows, so they "
-            f'overstate the evidence; get valid ones from fit(data, graph, missing="ml")'
-        )
+    check_use("tests", fit.parts, what)
 
 
 def warn_if_pairwise(fit: Fitted) -> None:
     """Say that a figure which comes from the likelihood is not what it seems."""
-    if fit.data.pairwise:
+    if "pairwise" in fit.parts:
         warn(
             "the likelihood, criteria, deviance and p-value of a pairwise fit count incomplete "
             'rows in full, and reject true models far too often; fit with missing="ml"'
@@ -74,8 +59,8 @@ def compare(fit: Fitted, other: Fitted) -> Comparison:
             f"compare their aic or bic instead"
         )
     df = large.graph.m - small.graph.m
-    if small.estimate.penalised or large.estimate.penalised:
-        warn_if_inexact(small if small.estimate.penalised else large, "tests")
+    if not (small.has_errors and large.has_errors):
+        warn_if_inexact(large if small.has_errors else small, "tests")
         return Comparison(np.nan, df, np.nan)
     gap = np.abs(_signature(small) - _signature(large)[place]) / scales(small.graph, small.s)
     if not np.isclose(small.n, large.n, rtol=1e-12) or gap.max() > 1e-8:
@@ -97,7 +82,7 @@ def _signature(fit: Fitted) -> np.ndarray:
 
 def edge_statistics(fit: Fitted, pairs: np.ndarray, add: bool) -> np.ndarray:
     """Twice the gap in log-likelihood that adding, or deleting, each pair makes."""
-    if fit.estimate.penalised:
+    if not fit.has_errors:
         return np.full(len(pairs), np.nan)
     if fit.data.gaps is None:
         gains, undecided = _gains(fit, pairs, add)

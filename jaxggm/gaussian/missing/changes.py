@@ -26,7 +26,7 @@ def gains(
 
     `larger`, whose plan is `plan`, holds the fit's graph and the pairs.
     """
-    graph, ridge, tol = fit.graph, fit.estimate.ridge, min(fit.estimate.tol, 1e-8)
+    graph, ridge, tol = fit.graph, fit.recipe.ridge, min(fit.estimate.tol, 1e-8)
     mean, k = start_from(fit, sample.rows)
     current = em.evaluate(sample, mean, k, ridge_penalty(sample.rows, ridge))
     assert current is not None
@@ -41,7 +41,7 @@ def gains(
             continue
         point, _, status = em.maximise(
             Sample(rows, sample.weights),
-            _within(larger, plan, changed, keep),
+            within_larger(larger, plan, changed, keep),
             (mean, carried_over(graph, k, changed, np.arange(graph.p))),
             tol,
             penalty=ridge_penalty(rows, ridge),
@@ -49,7 +49,7 @@ def gains(
         yield point.objective - current.objective if status == Status.CONVERGED else np.nan, status
 
 
-def _within(larger: Graph, plan: Plan, graph: Graph, keep: np.ndarray) -> em.Maximiser:
+def within_larger(larger: Graph, plan: Plan, graph: Graph, keep: np.ndarray) -> em.Maximiser:
     """The M step of `graph`, by the program that serves every subgraph of `larger`."""
     places = larger.positions(*entries(graph))
 
@@ -78,7 +78,7 @@ def variance_by_tilting(
     tol = max(min(fit.estimate.tol, 1e-3 * t * np.abs(slopes).max()), 1e-12)
     values = []
     for tilt in t, -t:
-        penalty = ridge_penalty(sample.rows, fit.estimate.ridge) - tilt * direction
+        penalty = ridge_penalty(sample.rows, fit.recipe.ridge) - tilt * direction
         point, _, status = em.maximise(sample, em.Engine(fit.plan), start, tol, penalty=penalty)
         values.append(slopes @ point.k[places] if status == Status.CONVERGED else np.nan)
     return float(values[0] - values[1]) / (2 * t)

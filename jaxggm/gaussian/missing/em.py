@@ -33,7 +33,7 @@ UNBOUNDED = 1e12
 Maximiser = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """Parameters in standard units, and what one E step says of them.
 
     Attributes
@@ -63,10 +63,10 @@ class Point(NamedTuple):
     excess: float
 
 
-class Outcome(NamedTuple):
+class Ending(NamedTuple):
     """Where the iteration ended. `NO_MLE` says that it was heading for a singular covariance."""
 
-    point: Point
+    point: Iterate
     iterations: int
     status: Status
 
@@ -98,7 +98,7 @@ def maximise(
     max_iter: int | None = None,
     penalty: np.ndarray | float = 0.0,
     report: Callable[[float], None] | None = None,
-) -> Outcome:
+) -> Ending:
     """Climb the likelihood from the mean and the precision `start`.
 
     `penalty` is a pattern vector `P`, for which `trace(P K) / 2` is taken off each row's term.
@@ -108,32 +108,32 @@ def maximise(
     if point is None:
         point = evaluate(sample, *independence(sample.graph), penalty)
     assert point is not None
-    history: deque[tuple[Point, np.ndarray]] = deque(maxlen=DEPTH)
+    history: deque[tuple[Iterate, np.ndarray]] = deque(maxlen=DEPTH)
     lowest, idle, iterations = np.inf, 0, 0
     while not (point.residual <= tol and point.excess <= min(np.sqrt(tol), 1e-3)):
         if point.k[:p].max() > UNBOUNDED:
-            return Outcome(point, iterations, Status.NO_MLE)
+            return Ending(point, iterations, Status.NO_MLE)
         if idle >= PATIENCE:
-            return Outcome(point, iterations, Status.STALLED)
+            return Ending(point, iterations, Status.STALLED)
         if iterations >= (MAX_ITER if max_iter is None else max_iter):
-            return Outcome(point, iterations, Status.MAX_ITER)
+            return Ending(point, iterations, Status.MAX_ITER)
         s = point.products + penalty - point.shift[i] * point.shift[j]
         k = maximiser(s, point.k, max(M_STEP_ACCURACY * point.residual, 1e-14))
         history.append((point, np.append(point.mean + point.shift, k)))
         following = _next(sample, history, penalty)
         if following is None:
-            return Outcome(point, iterations, Status.NO_MLE)
+            return Ending(point, iterations, Status.NO_MLE)
         rose = following.objective > point.objective + _rounding(point)
         idle = 0 if rose or following.residual < lowest else idle + 1
         point, lowest, iterations = following, min(lowest, following.residual), iterations + 1
         if report is not None:
             report(point.residual)
-    return Outcome(point, iterations, Status.CONVERGED)
+    return Ending(point, iterations, Status.CONVERGED)
 
 
 def evaluate(
     sample: Sample, mean: np.ndarray, k: np.ndarray, penalty: np.ndarray | float = 0.0
-) -> Point | None:
+) -> Iterate | None:
     """One E step; `None` unless `k` is positive definite."""
     if not np.isfinite(k).all():
         return None
@@ -147,7 +147,7 @@ def evaluate(
         return None
     misfit, halves = products + penalty - sigma, np.where(i == j, 0.5, 1.0)
     terms = halves * k * misfit
-    return Point(
+    return Iterate(
         mean,
         k,
         log_det,
@@ -165,8 +165,8 @@ def evaluate(
 
 
 def _next(
-    sample: Sample, history: deque[tuple[Point, np.ndarray]], penalty: np.ndarray | float
-) -> Point | None:
+    sample: Sample, history: deque[tuple[Iterate, np.ndarray]], penalty: np.ndarray | float
+) -> Iterate | None:
     """The extrapolation if it climbs, and else the plain step, which always does."""
     p, (point, image) = sample.graph.p, history[-1]
     if len(history) > 1:
@@ -179,7 +179,7 @@ def _next(
     return evaluate(sample, image[:p], image[p:], penalty)
 
 
-def _extrapolated(history: deque[tuple[Point, np.ndarray]]) -> np.ndarray:
+def _extrapolated(history: deque[tuple[Iterate, np.ndarray]]) -> np.ndarray:
     """The EM step from the best combination of the recent points, were the objective quadratic.
 
     Steps are paired with changes of the gradient, so no scale of the parameters is preferred. That
@@ -197,6 +197,6 @@ def _extrapolated(history: deque[tuple[Point, np.ndarray]]) -> np.ndarray:
     return images[-1] + (mixture / size) @ np.diff(images, axis=0)
 
 
-def _rounding(point: Point) -> float:
+def _rounding(point: Iterate) -> float:
     """The error to expect in `objective`, in which large entries of `K` cancel."""
     return 4 * float(np.finfo(np.float64).eps * np.abs(point.k).sum())

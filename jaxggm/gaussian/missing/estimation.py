@@ -12,6 +12,7 @@ from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.expectation import LOG_2PI, Rows, Sample
 from jaxggm.gaussian.missing.gaps import Gaps
 from jaxggm.gaussian.missing.unrestricted import SaturatedByEM
+from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.sufficient import Sufficient
 from jaxggm.graph.patterns import carried_over, mean_log_likelihood, renumbering, scales
 from jaxggm.inputs.observations import Observations
@@ -22,14 +23,14 @@ from jaxggm.report.progress import progress
 @small_steps()
 def fit_incomplete(
     data: Observations,
+    recipe: Recipe,
     plan: Plan,
     tol: float,
     max_iter: int | None,
-    ridge: float,
     init: Fitted | None,
 ) -> Fitted:
     """Fit `data.graph`, whose plan is `plan`, to the values that were observed."""
-    graph, x, weights = data.graph, data.x, data.weights
+    graph, x, weights, ridge = data.graph, data.x, data.weights, recipe.ridge
     if weights is not None:
         x, weights = x[weights > 0], weights[weights > 0]
     rows = Rows(graph, x, *checks.standard_units(graph, x, weights), plan)
@@ -57,9 +58,8 @@ def fit_incomplete(
         iterations=outcome.iterations,
         residual=float(outcome.point.residual),
         tol=tol,
-        ridge=ridge,
     )
-    return Fitted(_statistics(data, sample, outcome.point, estimate), estimate, plan)
+    return Fitted(statistics_at(data, sample, outcome.point, estimate), estimate, recipe, plan)
 
 
 def ridge_penalty(rows: Rows, ridge: float | np.ndarray) -> np.ndarray:
@@ -83,15 +83,16 @@ def start_from(fit: Fitted, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return mean, carried_over(fit.graph, fit.k * scales(fit.graph, variances), rows.graph, rank)
 
 
-def in_data_units(rows: Rows, point: em.Point) -> tuple[np.ndarray, float]:
+def in_data_units(rows: Rows, point: em.Iterate) -> tuple[np.ndarray, float]:
     """The precision and its log determinant."""
     log_det = point.log_det - 2 * float(np.log(rows.scale).sum())
     return point.k / scales(rows.graph, rows.scale**2), log_det
 
 
-def _statistics(
-    data: Observations, sample: Sample, point: em.Point, estimate: Estimate
+def statistics_at(
+    data: Observations, sample: Sample, point: em.Iterate, estimate: Estimate
 ) -> Sufficient:
+    """What a fit holds of incomplete rows, whose `sample` was evaluated at its estimate."""
     rows, p = sample.rows, data.graph.p
     units, origin = scales(data.graph, rows.scale**2), np.zeros(p)
     s = point.products * units
@@ -112,13 +113,12 @@ def _statistics(
         s,
         SaturatedByEM(sample),
         dropped=len(data.kept) - len(data.x),
-        missing="ml",
-        weighted=data.weights is not None,
+        incomplete=True,
         gaps=gaps,
     )
 
 
-def _explain(rows: Rows, outcome: em.Outcome, tol: float, ridge: float) -> None:
+def _explain(rows: Rows, outcome: em.Ending, tol: float, ridge: float) -> None:
     """Raise if the estimate is shown not to exist, and otherwise warn that it was not reached."""
     point, iterations, status = outcome
     cause = None if ridge else checks.unbounded(rows, point.k)

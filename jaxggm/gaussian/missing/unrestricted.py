@@ -1,7 +1,6 @@
 """The saturated model of incomplete rows: a mean and a covariance with no restriction."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,21 +10,13 @@ from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.checks import LEAST_TOGETHER, rows_together
 from jaxggm.gaussian.missing.expectation import LOG_2PI, Rows, Sample
 from jaxggm.gaussian.saturated import Saturated
-from jaxggm.graph.patterns import complete_graph, dense_inverse
+from jaxggm.graph.patterns import complete_graph
 
 TOL = 1e-8
 MAX_ITER = 500
 MAX_VARIABLES = 1000
 # Bounds on the work of one E step: in the blocks of the holes, and in products of whole rows.
 MAX_BLOCK_ENTRIES, MAX_PRODUCTS = 2e7, 2e10
-
-
-class Unrestricted(NamedTuple):
-    """The saturated estimate in the data's units, and its log-likelihood per row."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-    log_likelihood: float
 
 
 def is_too_large(rows: Rows) -> bool:
@@ -38,32 +29,21 @@ def is_too_large(rows: Rows) -> bool:
     )
 
 
-def on_complete_graph(rows: Rows) -> Rows:
-    """`rows`, arranged for the saturated model."""
-    return rows.on(complete_graph(rows.graph.nodes))
+def inverting(rows: Rows) -> em.Maximiser:
+    """The M step of rows on the complete graph."""
+    return lambda s, start, tol: rows.algebra.marginals(s)[1]
 
 
 @small_steps()
-def unrestricted(rows: Rows, weights: np.ndarray | None, tol: float = TOL) -> Unrestricted | str:
-    """The estimate from rows on the complete graph, or what the covariance matrix is instead."""
-    graph, counted = rows.graph, None if weights is None else weights > 0
-    if (len(rows.has_holes) if counted is None else counted.sum()) <= graph.p:
-        return "singular"
-    if (rows_together(rows, counted) < LEAST_TOGETHER).any():
+def _log_likelihood(rows: Rows, weights: np.ndarray | None) -> float | str:
+    """That of rows on the complete graph, per row, or what the covariance matrix is instead."""
+    if (rows_together(rows) < LEAST_TOGETHER).any():
         return "unknown, as some pairs are never or hardly ever observed together"
-    sample = Sample(rows, weights)
-
-    def inverse(s: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
-        return rows.algebra.marginals(s)[1]
-
-    point, _, status = em.maximise(sample, inverse, em.independence(graph), tol, max_iter=MAX_ITER)
+    sample, start = Sample(rows, weights), em.independence(rows.graph)
+    point, _, status = em.maximise(sample, inverting(rows), start, TOL, max_iter=MAX_ITER)
     if status != Status.CONVERGED:
         return "singular or nearly so, given the missing values"
-    return Unrestricted(
-        rows.centre + rows.scale * point.mean,
-        dense_inverse(graph, point.k) * rows.scale * rows.scale[:, None],
-        point.log_likelihood - sample.log_scale,
-    )
+    return point.log_likelihood - sample.log_scale
 
 
 class SaturatedByEM(Saturated):
@@ -84,10 +64,10 @@ class SaturatedByEM(Saturated):
             return None, "singular"
         if is_too_large(rows):
             return None, "too large"
-        best = unrestricted(on_complete_graph(rows), self._sample.weights)
+        best = _log_likelihood(rows.on(complete_graph(rows.graph.nodes)), self._sample.weights)
         if isinstance(best, str):
             return None, best
-        return -2 * best.log_likelihood - rows.graph.p * (1 + LOG_2PI), None
+        return -2 * best - rows.graph.p * (1 + LOG_2PI), None
 
     def outcome(self) -> tuple[float | None, str | None]:
         """The equivalent log determinant, or else the reason why there is none."""

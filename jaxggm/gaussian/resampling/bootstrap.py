@@ -1,28 +1,35 @@
 """`bootstrap`: from checked input, through batches of resamples, to a `Bootstrap`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxggm.errors import InputError, NoMLEError
+from jaxggm.gaussian import lineage
 from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.fitting import MISSING, Options, checked_options, fit_observations, required
-from jaxggm.gaussian.resampling import repetition, reweighting, schemes
-from jaxggm.gaussian.resampling.bootstrap_result import (
-    OPTIMISM,
-    Bootstrap,
-    Resampled,
-    failures,
+from jaxggm.gaussian.fitting import (
+    Options,
+    checked_options,
+    checked_ridge,
+    fit_observations,
+    required,
 )
+from jaxggm.gaussian.intake import Asked, read_rows
+from jaxggm.gaussian.recipe import CORRELATIONS, MISSING, Recipe
+from jaxggm.gaussian.resampling import given_weights, repetition, reweighting, schemes
+from jaxggm.gaussian.resampling.bootstrap_result import FIXED_GRAPH, Bootstrap, Resampled, failures
 from jaxggm.gaussian.resampling.estimators import Estimator, same_size
 from jaxggm.gaussian.resampling.rounds import Job, check_processes_agree
-from jaxggm.gaussian.result import fitted_of
-from jaxggm.inputs.frames import real_array
-from jaxggm.inputs.observations import CHUNK_CELLS, Observations, observations
+from jaxggm.gaussian.result import record_of
+from jaxggm.gaussian.uses import check_use
+from jaxggm.inputs.observations import Observations
+from jaxggm.inputs.per_row import effective
 from jaxggm.inputs.scalars import number, whole_number
 from jaxggm.report.messages import check_choice, warn
 
 KINDS = ("nonparametric", "parametric", "jackknife", "case-drop")
+_ALL_KINDS = (*KINDS, "weights", "replicates")
 DEFAULT_RESAMPLES = 1000
 
 
@@ -41,11 +48,16 @@ def bootstrap(
     frequencies: Any = None,
     missing: str | None = None,
     ridge: float | None = None,
+    survey_weights: Any = None,
+    replicate_weights: Any = None,
+    replicate_scale: float | None = None,
 ) -> Bootstrap:
     """Refit a Gaussian graphical model to many resamples.
 
     It uses all of JAX's devices, or those of `jax.set_mesh` or `jax.default_device`. Under
     `jax.distributed`, every process makes the same call and gets the whole result.
+
+    If `graph` is a `Fit`, each resample is fitted as that was, wherever no argument says otherwise.
 
     Parameters
     ----------
@@ -69,8 +81,11 @@ def bootstrap(
         The result has every pair that was ever chosen, and a pair counts as 0 where it was not.
     frequencies
         The `weights` of `fit`: how many cases each row stands for. It is cases that are drawn.
-    missing, ridge
-        As in `fit`. If `graph` is a `Fit` they default to its own, and else to `"drop"` and 0.
+    missing, ridge, survey_weights
+        As in `fit`. A resample draws rows with equal chances, and they keep their survey weights.
+    replicate_weights, replicate_scale
+        `(replicates, n)` whole weights as a survey publishes them, to fit in place of resamples,
+        and the factor that turns their sum of squares into a variance.
 
     Returns
     -------
@@ -84,77 +99,103 @@ def bootstrap(
     NoMLEError
         If the whole data have no estimate.
     """
-    given = repetition.record_of(graph)
-    if missing is None:
-        missing = "drop" if given is None else given.data.missing
-    if ridge is None:
-        ridge = 0.0 if given is None else given.estimate.ridge
-    options = checked_options(method, tol, None, ridge, None)
+    options, given = checked_options(method, tol), record_of(graph)
     check_choice("kind", kind, KINDS)
     count = whole_number("resamples", resamples, least=1)
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
-    _check_reselect(reselect, given, kind, options)
-    rows = observations(
-        data,
-        required(graph),
-        weights=frequencies,
-        missing=missing,
-        choices=MISSING,
-        weights_name="frequencies",
+    repetition.check_reselect(reselect, given)
+    asked = Asked(frequencies, survey_weights, missing)
+    rows, recipe = read_rows(data, required(graph), asked, given)
+    own_ridge, scale = recipe.ridge, None
+    recipe = replace(recipe, ridge=own_ridge if ridge is None else checked_ridge(ridge))
+    check_use(
+        'kind="parametric"' if kind == "parametric" else "bootstrap", recipe.parts(rows.incomplete)
     )
-    dropped = _dropped(kind, drop, rows.n)
-    if weights is not None:
-        weights = _checked_weights(weights, kind, count, len(rows.kept))
+    cases = len(rows.x) if recipe.is_survey else rows.n
+    dropped = _dropped(kind, drop, cases)
+    if replicate_weights is not None:
+        if weights is not None:
+            raise InputError("weights and replicate_weights are both resamples; give one of them")
+        scale = given_weights.checked_scale(replicate_scale, recipe.is_survey)
+        weights = _own_resamples(replicate_weights, "replicate_weights", kind, count, rows)
+        kind, count = "replicates", len(weights)
+    elif replicate_scale is not None:
+        raise InputError("replicate_scale belongs to replicate_weights, and there are none")
+    elif weights is not None:
+        weights = _own_resamples(weights, "weights", kind, count, rows)
         kind, count = "weights", len(weights)
     elif kind == "jackknife":
         count = len(rows.x)
-    _check_frequencies(rows, given, kind)
+    if reselect:
+        _check_searchable(kind, options, recipe.ridge not in (0, own_ridge))
+    _check_cases(rows, recipe, kind)
     repetition.check_room(count, rows.graph.p + rows.graph.m)
 
+    search = "repeated" if reselect else "" if recipe.search is None else "fixed"
+    recipe = recipe if reselect else recipe.on_given_graph()
     with repetition.working_on(rows):
-        estimator, estimate = repetition.estimator_for(rows, options, graph, reselect)
-        search = "repeated" if reselect else _search_left_out(given, estimator)
-        settings = [count, seed, rows.n, dropped, (*KINDS, "weights").index(kind), options.ridge]
-        settings += [MISSING.index(missing), len(estimate)]
+        estimator = repetition.estimator_for(rows, recipe, options, graph)
+        estimate = estimator.whole()
+        if given is not None:
+            _warn_of_fit(given, estimator, estimate, search)
+        settings = [
+            count,
+            seed,
+            rows.n,
+            dropped,
+            _ALL_KINDS.index(kind),
+            recipe.ridge,
+            len(estimate),
+        ]
+        settings += [MISSING.index(recipe.missing), CORRELATIONS.index(recipe.correlation)]
         check_processes_agree(settings, estimator.s[: rows.graph.p])
         if kind == "parametric":
             job = _parametric(estimator, options, graph, seed)
-        elif kind == "weights":
-            job = estimator.of_weights(_given(weights, rows))
+        elif weights is not None:
+            job = _of_given(estimator, weights, kind)
         else:
-            job = _of_cases(estimator, kind, dropped, seed)
+            job = _of_cases(estimator, kind, round(cases) - dropped, seed)
         found, *fits = repetition.repeated(estimator, estimate, job, count)
-    cases = rows.weights if kind == "jackknife" else None
-    resampled = Resampled(kind, rows.n, dropped, fits[0], fits[1], fits[2], search, cases)
+    each = estimator.frequencies if kind == "jackknife" else None
+    resampled = Resampled(kind, cases, dropped, fits[0], fits[1], fits[2], search, each, scale)
     repetition.warn_of_failures(failures(resampled.status), resampled.status)
     return Bootstrap(found, resampled)
 
 
-def _of_cases(estimator: Estimator, kind: str, dropped: int, seed: int) -> Job:
-    rows, n = estimator.rows, len(estimator.rows.x)
+def _of_cases(estimator: Estimator, kind: str, kept: int, seed: int) -> Job:
+    rows, frequencies, n = estimator.rows, estimator.frequencies, len(estimator.rows.x)
     if kind == "nonparametric":
-        return estimator.of_weights(schemes.with_replacement(n, seed, rows.weights))
+        return estimator.of_counts(schemes.with_replacement(n, seed, frequencies))
     if kind == "case-drop":
-        kept = round(rows.n) - dropped
-        return estimator.of_weights(schemes.without_replacement(n, kept, seed, rows.weights))
-    if rows.incomplete or rows.weights is not None:
-        frequencies = np.ones(n) if rows.weights is None else rows.weights
-        return estimator.of_weights(schemes.all_but_one(frequencies))
+        return estimator.of_counts(schemes.without_replacement(n, kept, seed, frequencies))
+    if estimator.recipe.parts(rows.incomplete).keys() - {"ridge"}:
+        each = np.ones(n) if frequencies is None else frequencies
+        return estimator.of_counts(schemes.all_but_one(each))
     covariances = reweighting.leave_one_out(estimator.pattern, rows.x, estimator.mean, estimator.s)
     return estimator.of_covariances(covariances, same_size(n - 1))
 
 
-def _given(weights: np.ndarray, rows: Observations) -> schemes.Source:
-    each = np.ones(len(rows.x)) if rows.weights is None else rows.weights
-    return lambda start, stop: weights[start:stop, rows.kept] * each
+def _of_given(estimator: Estimator, weights: np.ndarray, kind: str) -> Job:
+    rows, frequencies = estimator.rows, estimator.frequencies
+    each = np.ones(len(rows.x)) if frequencies is None else frequencies
+
+    def taken(start: int, stop: int) -> np.ndarray:
+        return weights[start:stop, rows.kept] * each
+
+    if kind == "weights":
+        given_weights.warn_of_replicates(weights)
+        return estimator.of_counts(taken)
+    assert rows.weights is not None
+    given_weights.warn_of_factors(weights[:, rows.kept], rows.weights)
+    return estimator.of_weights(lambda start, stop: np.nan_to_num(effective(taken(start, stop))))
 
 
 def _parametric(estimator: Estimator, options: Options, graph: Any, seed: int) -> Job:
     """Draw from the model with no ridge or penalty, which every resample would else get twice."""
-    rows = estimator.rows
-    model: Fitted | None = None if options.ridge else getattr(estimator, "fit", None)
+    rows, plain = estimator.rows, replace(estimator.recipe.on_given_graph(), ridge=0.0)
+    model: Fitted | None = None if estimator.recipe.ridge else getattr(estimator, "fit", None)
     try:
-        model = model or fitted_of(fit_observations(rows, options._replace(ridge=0.0), graph))
+        model = model or fit_observations(rows, plain, options, graph)
     except NoMLEError as error:
         raise InputError(
             'kind="parametric" draws from the fit of the graph with no ridge or penalty, and these '
@@ -166,53 +207,41 @@ def _parametric(estimator: Estimator, options: Options, graph: Any, seed: int) -
     return estimator.of_covariances(covariances, same_size(round(rows.n)))
 
 
-def _check_reselect(reselect: Any, given: Fitted | None, kind: str, options: Options) -> None:
-    if not isinstance(reselect, bool | np.bool_):
-        raise InputError(f"reselect must be True or False, not {reselect!r}")
-    if not reselect:
-        return
-    if given is None or given.estimate.search is None:
+def _check_searchable(kind: str, options: Options, new_ridge: bool) -> None:
+    if kind in ("jackknife", "replicates"):
+        what = "the jackknife holds" if kind == "jackknife" else "replicate_weights hold"
         raise InputError(
-            "reselect=True repeats a search, so graph must be the Fit that select or lasso "
-            "returned; for a graph that was fixed beforehand, leave reselect out"
+            f"{what} only for estimates that change smoothly with the data, and a search jumps "
+            f'between graphs; with reselect=True use kind="nonparametric", or counts as weights'
         )
-    if kind == "jackknife":
-        raise InputError(
-            "the jackknife holds only for estimates that change smoothly with the data, and a "
-            'search jumps between graphs; with reselect=True use kind="nonparametric"'
-        )
-    if options.ridge or options.method != "auto":
+    if new_ridge or options.method != "auto":
         raise InputError("a search takes no ridge or method; with reselect=True leave them out")
 
 
-def _search_left_out(given: Fitted | None, estimator: Estimator) -> str:
-    """`"fixed"`, with a warning, if the graph may have been found in the rows being resampled."""
-    if given is None or given.estimate.search is None:
-        return ""
-    if given.estimate.penalised:
+def _warn_of_fit(given: Fitted, estimator: Estimator, estimate: np.ndarray, search: str) -> None:
+    """Say if the resamples are not those of the fit, or leave out a search of these rows."""
+    same, seen = repetition.gives(given, estimator), lineage.saw(given, estimator.rows)
+    # Other rows are the right place to judge a graph that a search has found.
+    held_out = (
+        search == "fixed" and given.recipe.source == "rows" and not (same is not False or seen)
+    )
+    if same is False and (given.recipe.penalised or not held_out):
+        repetition.warn_of_other_data(given)
+    elif same and search == "repeated":
+        repetition.warn_of_other_graph(given, estimator, estimate)
+    if search == "fixed" and given.recipe.penalised:
         warn(
             "these resamples fit the lasso's graph with no penalty, so the intervals are not those "
-            f"of its estimate. {OPTIMISM}"
+            f"of its estimate. {FIXED_GRAPH}"
         )
-        return "fixed"
-    rows, data = estimator.rows, given.data
-    alike = (data.missing, data.weighted) == (rows.missing, rows.weights is not None)
-    other_rows = not np.allclose(np.sort(data.mean), np.sort(estimator.mean), rtol=1e-4, atol=0)
-    if repetition.is_from_matrix(given) or not (alike and other_rows):
-        warn(OPTIMISM)
-    return "fixed"
+    elif search == "fixed" and not held_out:
+        warn(FIXED_GRAPH)
 
 
-def _check_frequencies(rows: Observations, given: Fitted | None, kind: str) -> None:
-    if rows.weights is None:
-        if given is not None and given.data.weighted:
-            warn(
-                "the fit was made with weights, and does not keep them, so these are intervals "
-                "of the unweighted estimate; pass the same values as frequencies"
-            )
-    elif kind in ("jackknife", "case-drop"):
-        repetition.check_whole_cases(rows, f"kind={kind!r}")
-    elif kind != "weights" and not 2 <= rows.n < 2**62:
+def _check_cases(rows: Observations, recipe: Recipe, kind: str) -> None:
+    if kind in ("jackknife", "case-drop"):
+        repetition.check_whole_cases(rows, recipe, f"kind={kind!r}")
+    elif kind in KINDS and rows.weights is not None and not 2 <= rows.n < 2**62:
         raise InputError(
             f"frequencies count cases, and a resample draws as many as their sum, {rows.n:.3g}; "
             f"rescale them to sum to the sample size"
@@ -230,25 +259,14 @@ def _dropped(kind: str, drop: Any, n: float) -> int:
     return int(kind == "jackknife")
 
 
-def _checked_weights(weights: Any, kind: str, resamples: int, rows: int) -> np.ndarray:
+def _own_resamples(
+    weights: Any, name: str, kind: str, count: int, rows: Observations
+) -> np.ndarray:
     if kind != "nonparametric":
-        raise InputError(f"weights are the resamples themselves; leave out kind={kind!r}")
-    values = real_array(weights, "weights")
-    if values.ndim != 2 or values.shape[1] != rows or len(values) == 0:
+        raise InputError(f"{name} are the resamples themselves; leave out kind={kind!r}")
+    values = given_weights.checked_table(weights, name, len(rows.kept))
+    if count not in (DEFAULT_RESAMPLES, len(values)):
         raise InputError(
-            f"weights must have shape (resamples, {rows}), with a row of counts for each resample "
-            f"and a column for each row of data, not shape {values.shape}"
+            f"{name} holds {len(values)} resamples, but resamples={count}; leave resamples out"
         )
-    if resamples not in (DEFAULT_RESAMPLES, len(values)):
-        raise InputError(
-            f"weights holds {len(values)} resamples, but resamples={resamples}; leave resamples out"
-        )
-    step = max(1, CHUNK_CELLS // rows)
-    for start in range(0, len(values), step):
-        block = values[start : start + step]
-        if len(bad := np.argwhere(~np.isfinite(block) | (block < 0))):
-            raise InputError(
-                f"weights must be finite and not negative, but resample {start + bad[0, 0]} has "
-                f"{block[tuple(bad[0])]} for row {bad[0, 1]}"
-            )
     return values

@@ -11,25 +11,22 @@ import numpy as np
 
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
-from jaxggm.gaussian.estimate import check_version, graph_from_state, graph_to_state
+from jaxggm.gaussian.estimate import graph_from_state, graph_to_state
+from jaxggm.gaussian.stored import Result, record_from
+from jaxggm.gaussian.uses import OPTIMISM
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import labelled_ends, partial_correlations
 from jaxggm.inputs.observations import CHUNK_CELLS
 from jaxggm.inputs.scalars import number
-from jaxggm.report.summary import Page, as_html, as_text, strongest
+from jaxggm.report.summary import Page, strongest
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Every later release must read every earlier version, so a change of meaning needs a new number.
-VERSION = 2
-OPTIMISM = (
-    "The graph was found by a search, and is held fixed. If the search saw these rows the "
-    "intervals are optimistic: even pure noise gets edges that exclude zero. Use reselect=True."
-)
+FIXED_GRAPH = f"{OPTIMISM} Use reselect=True."
 _SEARCH_NOTES = {
     "": "",
-    "fixed": OPTIMISM,
+    "fixed": FIXED_GRAPH,
     "repeated": "Every resample repeated the search. An edge counts as 0 where it was not chosen.",
 }
 _RANGES = {
@@ -47,7 +44,8 @@ class Resampled(NamedTuple):
     `dropped` counts the rows that a resample without replacement leaves out, and is otherwise
     zero. `estimate` is the precision of the whole data. `search` is `"repeated"`, or `"fixed"` for
     a searched graph that was held so, or else empty. `cases` is how many cases each resample of a
-    jackknife stands for, if the rows had frequencies. Format 1 has neither of the last two.
+    jackknife stands for, if the rows had frequencies. `scale` is that of replicate weights.
+    Format 1 lacks the last three, and format 2 the last.
     """
 
     kind: str
@@ -58,9 +56,10 @@ class Resampled(NamedTuple):
     status: np.ndarray
     search: str = ""
     cases: np.ndarray | None = None
+    scale: float | None = None
 
 
-class Bootstrap:
+class Bootstrap(Result):
     """The fits of many resamples, as `bootstrap` returns them.
 
     A pickle of it holds no rows of data, and opens in every later release.
@@ -80,6 +79,7 @@ class Bootstrap:
 
     # Pickles name the class by its public path, which stays when the modules move.
     __module__ = "jaxggm"
+    _VERSION, _NAME = 3, "bootstrap"
 
     def __init__(self, graph: Graph, resampled: Resampled) -> None:
         self._graph, self._resampled = graph, resampled
@@ -105,8 +105,8 @@ class Bootstrap:
 
         They are percentile intervals over the resamples that have a fit. Subsets of the rows vary
         by another amount than new samples do, so case-drop percentiles are rescaled, and the
-        jackknife gives a normal interval, both on Fisher's `atanh` scale. With `reselect=True`
-        there is also `inclusion`, the share of those resamples that chose the edge.
+        jackknife and replicate weights give a normal interval, all on Fisher's `atanh` scale. With
+        `reselect=True` there is also `inclusion`, the share of those resamples that chose the edge.
         """
         import pandas as pd
 
@@ -133,10 +133,6 @@ class Bootstrap:
             tables.append(pd.DataFrame({"node": list(self.nodes), "measure": name} | figures))
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
-    def summary(self) -> str:
-        """The resampling, and 95% intervals of the strongest edges, as text to print."""
-        return as_text(self._page())
-
     def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """Draw the intervals. Returns the Matplotlib axes, which are `ax` if it is given."""
         from jaxggm.report import plots
@@ -153,7 +149,7 @@ class Bootstrap:
             some = slice(start, start + step)
             values = self.partial_correlations.T[edges[some]][:, fitted]
             inclusion[some] = (values != 0).mean(axis=1)
-            if resampled.dropped:
+            if resampled.dropped or resampled.scale:
                 on_scale = _limits(resampled, np.arctanh(estimate[some]), np.arctanh(values), level)
                 limits[:, some] = np.tanh(on_scale)
             else:
@@ -164,7 +160,11 @@ class Bootstrap:
     def _page(self) -> Page:
         graph, (kind, n, dropped, estimate, *_) = self._graph, self._resampled
         shown, caption = strongest(partial_correlations(graph, estimate))
-        labels = {"weights": "given weights", "case-drop": f"case-drop, {dropped:,} rows left out"}
+        labels = {
+            "weights": "given weights",
+            "replicates": "replicate weights",
+            "case-drop": f"case-drop, {dropped:,} rows left out",
+        }
         figures = [
             ("Variables", f"{graph.p:,}"),
             ("Edges", f"{graph.m:,}"),
@@ -188,16 +188,12 @@ class Bootstrap:
             f"resamples={len(self.converged)}, converged={self.converged.sum()})"
         )
 
-    def _repr_html_(self) -> str:
-        return as_html(self._page())
+    def _state(self) -> dict[str, Any]:
+        return graph_to_state(self._graph) | self._resampled._asdict()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"version": VERSION, **graph_to_state(self._graph), **self._resampled._asdict()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state, VERSION, "bootstrap")
-        resampled = Resampled(**{name: state[name] for name in Resampled._fields if name in state})
-        Bootstrap.__init__(self, graph_from_state(state), resampled)
+    @staticmethod
+    def _arguments(state: dict[str, Any]) -> tuple[Any, ...]:
+        return graph_from_state(state), record_from(Resampled, state)
 
 
 def failures(
@@ -225,6 +221,11 @@ def _limits(
     tails = [(1 - level) / 2, (1 + level) / 2]
     if not values.shape[1]:
         return np.full((2, len(values)), np.nan)
+    quantiles = NormalDist().inv_cdf(tails[0]) * np.array([[1], [-1]])
+    if resampled.scale:
+        # The replicates with a fit stand in for any that have none.
+        squares = np.square(values - estimate[:, None]).mean(axis=1) * len(resampled.status)
+        return estimate + quantiles * np.sqrt(resampled.scale * squares)
     if not resampled.dropped:
         return np.quantile(values, tails, axis=1)
     # Leaving out d of n rows gives d / (n - d) times the variance of a new sample.
@@ -236,4 +237,4 @@ def _limits(
     cases = np.ones(values.shape[1]) if resampled.cases is None else resampled.cases[fitted]
     deviations -= (deviations @ cases / cases.sum())[:, None]
     spread = np.sqrt(deviations**2 @ cases / cases.sum())
-    return estimate + inflation * np.outer([-1, 1], -NormalDist().inv_cdf(tails[0]) * spread)
+    return estimate + inflation * quantiles * spread

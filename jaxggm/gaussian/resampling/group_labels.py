@@ -1,44 +1,67 @@
-"""The `groups` of `compare_groups`: a column's name, or a label for each row."""
+"""The `groups` and the `pairs` of `compare_groups`: a column's name, or a label for each row."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxggm import memory
 from jaxggm.errors import InputError
-from jaxggm.inputs.frames import Table, as_table, is_instance
-from jaxggm.inputs.observations import Observations, observations
+from jaxggm.inputs import per_row
+from jaxggm.inputs.frames import foreign_frame
+from jaxggm.inputs.observations import Observations
 from jaxggm.report.messages import warn
+
+_NUMBERS = [-1, 99, 999, 9999, *(less - 10**digits for digits in range(1, 6) for less in (1, 2, 3))]
+_CODES = {*_NUMBERS, *map(str, _NUMBERS)}
 
 
 class Grouped(NamedTuple):
-    """Complete rows, the labels of the groups, and the number of each row's group."""
+    """Rows, the labels of the groups, and the number of each row's group and of its person."""
 
     rows: Observations
     labels: list[Hashable]
     group: np.ndarray
+    person: np.ndarray | None
 
 
-def grouped(data: Any, groups: Any, graph: Any) -> Grouped:
-    """Match the rows to their labels. Rows with no label or with a gap go, with a warning."""
-    import pandas as pd
+def grouped(data: Any, rows: Observations, groups: Any, pairs: Any, expand: bool) -> Grouped:
+    """Match the rows to their labels. Rows with no label go, with a warning.
 
-    if is_instance(data, "polars", "LazyFrame"):
-        data = data.collect()
-    table = as_table(data)
-    if np.isscalar(groups) or groups is None:
-        groups, rows = _split_off(data, table, groups, graph)
-    else:
-        rows = observations(table, graph, choices=())
-    codes, labels = pd.factorize(_checked(groups, data, len(rows.kept)), sort=True)
-    codes = codes[rows.kept]
+    With `expand`, the weights are frequencies, and each case becomes a row.
+    """
+    codes, labels = _factorised(groups, data, rows.kept, "groups")
     if unlabelled := np.count_nonzero(codes < 0):
         warn(f"dropped {unlabelled} of {len(codes)} rows that have no group")
-        kept = rows.kept.copy()
-        kept[kept] = codes >= 0
-        rows, codes = rows._replace(x=rows.x[codes >= 0], kept=kept), codes[codes >= 0]
-    present, group = np.unique(codes, return_inverse=True)
+    copies = (codes >= 0) * (1 if rows.weights is None else rows.weights > 0)
+    if expand and rows.weights is not None:
+        copies = copies * _whole(rows, pairs)
+    chosen = np.repeat(np.arange(len(codes)), copies)
+    weights = None if expand or rows.weights is None else rows.weights[chosen]
+    present, group = np.unique(codes[chosen], return_inverse=True)
     names = [_plain(label) for label in labels[present].tolist()]
+    _check_groups(names, group)
+    person = None
+    if pairs is not None:
+        person = _people(*_factorised(pairs, data, rows.kept, "pairs"), chosen, group)
+    rows = rows._replace(x=rows.x[chosen], weights=weights, kept=np.ones(len(chosen), bool))
+    return Grouped(rows, names, group, person)
+
+
+def _whole(rows: Observations, pairs: Any) -> np.ndarray:
+    assert rows.weights is not None
+    if pairs is not None:
+        raise InputError("pairs join single cases, so they cannot be used with frequencies")
+    if (rows.weights % 1).any():
+        raise InputError(
+            "compare_groups shuffles cases, so frequencies must be whole numbers; if the weights "
+            "say what a row stands for, pass them as survey_weights"
+        )
+    memory.require(int(40 * rows.n * (rows.graph.p + 16)), f"Shuffling {rows.n:,} cases")
+    return rows.weights.astype(np.int64)
+
+
+def _check_groups(names: list[Hashable], group: np.ndarray) -> None:
     if len(names) < 2:
         raise InputError(f"a comparison needs two or more groups, and the rows have {names}")
     if (sizes := np.bincount(group)).min() < 3:
@@ -46,47 +69,47 @@ def grouped(data: Any, groups: Any, graph: Any) -> Grouped:
             f"group {names[sizes.argmin()]!r}, one of {len(names):,}, has only {sizes.min()} of "
             f"the rows; give groups that each have many, or leave that one out"
         )
-    return Grouped(rows, names, group)
-
-
-def _split_off(data: Any, table: Table, name: Any, graph: Any) -> tuple[Any, Observations]:
-    """The column of labels, and the observations in the other columns."""
-    labels = list(table.labels or ())
-    if labels.count(name) != 1:
-        raise InputError(
-            f"groups must name one column of data, or be a label for each row, and "
-            f"{labels.count(name)} columns are named {name!r}"
+    codes = [name for name in names if name in _CODES]
+    if codes and len(names) > 2:
+        warn(
+            f"the label {codes[0]!r} looks like a code for a missing value, but is taken as one of "
+            f"{len(names)} groups; if it is a code, make it NaN or None"
         )
-    others = np.delete(np.arange(table.width), labels.index(name))
-    rest = Table([labels[v] for v in others], len(others), lambda at: table.take(others[at]))
-    try:
-        return data[name], observations(rest, graph, choices=())
-    except InputError as error:
-        if f"vertex {name!r} " not in str(error):
-            raise
-        raise InputError(f"{name!r} gives the groups, so take it out of the graph") from None
 
 
-def _checked(groups: Any, data: Any, count: int) -> Any:
+def _people(codes: np.ndarray, labels: Any, chosen: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The block within which each row's label is shuffled. Rows with no partner share one."""
+    codes, count = codes[chosen], int(group.max()) + 1
+    cells, times = np.unique((codes * count + group)[codes >= 0], return_counts=True)
+    if (times > 1).any():
+        raise InputError(
+            f"pairs has {_plain(labels[cells[times.argmax()] // count])!r} {times.max()} times in "
+            f"one group; it must name the person, who has at most one row in each group"
+        )
+    alone = (codes < 0) | (np.bincount(codes + 1)[codes + 1] == 1)
+    if alone.all():
+        raise InputError("no label of pairs is in more than one group; leave pairs out")
+    return np.where(alone, -1, codes)
+
+
+def _factorised(values: Any, data: Any, kept: np.ndarray, argument: str) -> tuple[np.ndarray, Any]:
+    """The number of the label of each row in use, or -1 for a missing or blank one; the labels."""
     import pandas as pd
 
-    shape = (len(groups),) if isinstance(groups, list) else np.shape(groups)
-    if isinstance(groups, Mapping) or shape != (count,):
+    if per_row.is_name(values):
+        values = data[values] if (frame := foreign_frame(data)) is None else frame[values].to_list()
+    shape = (len(values),) if isinstance(values, list) else np.shape(values)
+    if isinstance(values, Mapping) or shape != kept.shape:
         raise InputError(
-            f"groups must be a column's name, or one label for each of the {count} rows, not of "
-            f"shape {shape}"
+            f"{argument} must be a column's name, or one label for each of the {len(kept)} rows, "
+            f"not of shape {shape}"
         )
-    if isinstance(groups, list | pd.Categorical):
-        return pd.Series(groups)
-    if not isinstance(groups, pd.Series):
-        return pd.Series(np.asarray(groups).tolist())
-    shuffled = isinstance(data, pd.DataFrame) and not groups.index.equals(data.index)
-    if shuffled and groups.index.isin(data.index).all():
-        raise InputError(
-            "groups has the row labels of data in another order; pass groups.loc[data.index] to "
-            "match by label, or groups.to_numpy() to match by position"
-        )
-    return groups
+    per_row.check_order(values, data, argument)
+    if not isinstance(values, list | pd.Categorical | pd.Series):
+        values = np.asarray(values).tolist()
+    codes, labels = pd.factorize(pd.Series(values), sort=True)
+    blank = [k for k, label in enumerate(labels) if isinstance(label, str) and not label.strip()]
+    return np.where(np.isin(codes, blank), -1, codes)[kept], labels
 
 
 def _plain(label: Any) -> Hashable:

@@ -1,154 +1,90 @@
-"""`compare_groups`: a test that groups of rows share one precision on a graph."""
-
-from __future__ import annotations
+"""`compare_groups`: permutation tests that groups of rows share one network."""
 
 import re
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError, NoMLEError
-from jaxggm.gaussian.estimate import check_version
+from jaxggm.gaussian import lineage
 from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.fitting import checked_options, fit_observations, required
-from jaxggm.gaussian.resampling import repetition, reweighting, schemes
+from jaxggm.gaussian.fitting import Options, fit_observations
+from jaxggm.gaussian.intake import Asked, marked, read_rows, subset
+from jaxggm.gaussian.missing.checks import observed_moments
+from jaxggm.gaussian.recipe import Recipe
+from jaxggm.gaussian.resampling import repetition, schemes
 from jaxggm.gaussian.resampling.bootstrap_result import failures
-from jaxggm.gaussian.resampling.estimators import Refit
-from jaxggm.gaussian.resampling.group_labels import grouped
-from jaxggm.gaussian.resampling.rounds import Job, Outcome, check_processes_agree, in_rounds
-from jaxggm.gaussian.result import Fit, fitted_of
-from jaxggm.gaussian.saturated import chi_square_tail
-from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import labelled_ends, mean_log_likelihood, partial_correlations
+from jaxggm.gaussian.resampling.estimators import Estimator
+from jaxggm.gaussian.resampling.group_labels import Grouped, grouped
+from jaxggm.gaussian.resampling.groups_result import (
+    GroupComparison,
+    Permuted,
+    measures,
+    networks,
+    union_of,
+)
+from jaxggm.gaussian.resampling.rounds import Job, Results, check_processes_agree, in_rounds
+from jaxggm.gaussian.result import Fit, record_of
+from jaxggm.gaussian.search.searching import searched
+from jaxggm.gaussian.uses import check_use
+from jaxggm.graph.patterns import complete_graph, partial_correlations
+from jaxggm.inputs import per_row
 from jaxggm.inputs.observations import Observations
 from jaxggm.inputs.scalars import whole_number
+from jaxggm.inputs.suspects import warn_of_row_numbers
 from jaxggm.report.messages import warn
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-# Every later release must read every earlier version, so a change of meaning needs a new number.
-VERSION = 1
 # Statistics that differ by less than this are tied, as when a permutation gives the same groups.
 _TIE = 1e-6
-
-
-class Permuted(NamedTuple):
-    """The observed statistic, and how many of the permutations were as large.
-
-    `as_large` counts for the whole network, and `edges_as_large` for each edge. `any_as_large`
-    counts, for each edge, the permutations whose most different edge was as different as it is.
-    """
-
-    statistic: float
-    permutations: int
-    as_large: int
-    edges_as_large: np.ndarray
-    any_as_large: np.ndarray
-
-
-class GroupComparison:
-    """The test that groups share one precision, as `compare_groups` returns it.
-
-    A pickle of it holds no rows of data, and opens in every later release.
-
-    Attributes
-    ----------
-    statistic
-        Twice the log of the likelihood ratio of a precision for each group against one for all.
-    df
-        Its degrees of freedom, `(groups - 1) (p + m)`.
-    p_value
-        Its chi-square tail, which needs Gaussian rows and large groups.
-    permutation_p_value
-        `(1 + permutations with a statistic as large) / (1 + permutations)`, which needs neither.
-    fits
-        The `Fit` of each group, by its label.
-    """
-
-    # Pickles name the class by its public path, which stays when the modules move.
-    __module__ = "jaxggm"
-
-    def __init__(self, fits: dict[Hashable, Fit], permuted: Permuted) -> None:
-        self._permuted, self.fits = permuted, fits
-        self._graph = graph = fitted_of(next(iter(fits.values()))).graph
-        self.statistic = permuted.statistic
-        self.df = (len(fits) - 1) * (graph.p + graph.m)
-        self.p_value = float(chi_square_tail(self.statistic, self.df))
-        self.permutation_p_value: float = self._p_value(permuted.as_large)
-
-    def edge_table(self) -> pd.DataFrame:
-        """A row per edge: `source, target`, `partial_correlation_<label>` for each group, then:
-
-        `difference`, the largest of those less the smallest; `p_value`, by the permutations; and
-        `adjusted_p_value`, which allows for testing every edge (Westfall and Young's maximum).
-        """
-        import pandas as pd
-
-        values, permuted = self._partial_correlations(), self._permuted
-        columns = labelled_ends(self._graph, self._graph.edges)
-        columns |= {f"partial_correlation_{label}": each for label, each in values.items()}
-        columns["difference"] = np.ptp(list(values.values()), axis=0)
-        columns["p_value"] = self._p_value(permuted.edges_as_large)
-        columns["adjusted_p_value"] = self._p_value(permuted.any_as_large)
-        return pd.DataFrame(columns)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the groups' networks with one layout and one scale.
-
-        Returns an array of Matplotlib axes, one a group. `ax` may give as many to draw on.
-        """
-        from jaxggm.report.resampling_plots import draw_groups
-
-        titles = [f"{label} (n = {fit.n:,})" for label, fit in self.fits.items()]
-        values = np.array(list(self._partial_correlations().values()))
-        return draw_groups(self._graph, titles, values, ax)
-
-    def _p_value(self, as_large: Any) -> Any:
-        return (1 + as_large) / (1 + self._permuted.permutations)
-
-    def _partial_correlations(self) -> dict[Hashable, np.ndarray]:
-        pairs = self.fits.items()
-        return {label: partial_correlations(self._graph, fitted_of(fit).k) for label, fit in pairs}
-
-    def __repr__(self) -> str:
-        return (
-            f"GroupComparison(groups={list(self.fits)}, statistic={self.statistic:.2f}, "
-            f"df={self.df}, p_value={self.p_value:.3g}, "
-            f"permutation_p_value={self.permutation_p_value:.3g})"
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"version": VERSION, "fits": self.fits, **self._permuted._asdict()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state, VERSION, "comparison of groups")
-        permuted = Permuted._make(state[name] for name in Permuted._fields)
-        GroupComparison.__init__(self, state["fits"], permuted)
+# A row of statistics has the likelihood ratio, the two measures, and then one for each edge.
+_EDGES = 3
 
 
 def compare_groups(
-    data: Any, groups: Any, graph: Any, *, permutations: int = 1000, seed: int = 0
+    data: Any,
+    groups: Any,
+    graph: Any = None,
+    *,
+    permutations: int = 1000,
+    seed: int = 0,
+    reselect: bool = False,
+    pairs: Any = None,
+    frequencies: Any = None,
+    survey_weights: Any = None,
 ) -> GroupComparison:
-    """Test whether groups of rows have the same precision on a graph. Their means may differ.
+    """Test whether groups of rows have the same network. Their means may differ.
+
+    The likelihood ratio tests the whole precision, spreads included. The tests of the edges and of
+    `network_table` are about partial correlations alone, so for them each group is also scaled.
 
     Parameters
     ----------
-    data, graph
-        As in `fit`. Incomplete rows are dropped, with a warning. A `Fit` gives only its graph.
+    data
+        As in `fit`.
     groups
         The name of a column of `data`, or a label for each row. There may be two groups or more.
+    graph
+        As in `fit`; by default, every pair of the other columns. Each group is fitted as a `Fit`
+        was: with its weights, its ridge, its correlations and its treatment of missing values.
     permutations
         How often to shuffle the labels among the rows, each centred in its own group.
     seed
         Each permutation depends on this and on its own number.
+    reselect
+        Repeat the search that found `graph`, a `Fit` from `select` or `lasso`, in each group of
+        each permutation. That is the network comparison test of van Borkulo and others (2022).
+    pairs
+        For people who were measured in more than one group: the name of a column, or a label for
+        each row, that says who the person is. Labels are then shuffled within a person.
+    frequencies, survey_weights
+        As in `bootstrap`.
 
     Returns
     -------
     GroupComparison
-        The test of the whole network, each group's fit, and a test of each edge.
+        The tests of the whole network, each group's fit, and a test of each edge.
 
     Raises
     ------
@@ -159,79 +95,143 @@ def compare_groups(
     """
     count = whole_number("permutations", permutations, least=1)
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
-    rows, labels, group = grouped(data, groups, required(graph))
-    if (given := repetition.record_of(graph)) and (given.estimate.ridge or given.data.weighted):
-        warn("only the graph of the fit is used: the groups are fitted with no ridge or weights")
+    given = record_of(graph)
+    repetition.check_reselect(reselect, given)
+    named = {"groups": groups, "pairs": pairs}
+    aside = {argument: name for argument, name in named.items() if per_row.is_name(name)}
+    asked = Asked(frequencies, survey_weights)
+    rows, recipe = read_rows(data, graph, asked, given, aside=aside, choices=())
+    check_use("compare_groups", recipe.parts(rows.incomplete))
+    if graph is None:
+        warn_of_row_numbers(rows.x, rows.graph.nodes, len(rows.kept))
+        rows = rows._replace(graph=complete_graph(rows.graph.nodes))
+    search = "repeated" if reselect else "" if recipe.search is None else "fixed"
+    sample = grouped(data, rows, groups, pairs, expand=not recipe.is_survey)
+    recipe = recipe if reselect else recipe.on_given_graph()
+    recipe = recipe if recipe.is_survey else replace(recipe, weighting=None)
 
     with repetition.working_on(rows):
-        fits = {
-            label: _fit(rows._replace(x=rows.x[group == g]), graph, f"group {label!r}")
-            for g, label in enumerate(labels)
-        }
-        centred = rows._replace(x=rows.x - np.array([fit.mean for fit in fits.values()])[group])
-        pooled = fitted_of(_fit(centred, graph, "the pooled groups"))
-        sizes = np.bincount(group)
-        check_processes_agree([count, seed, len(group), len(labels)], pooled.s[: pooled.graph.p])
-        observed = _observed([*map(fitted_of, fits.values()), pooled], sizes)
-        job = _permutations(Refit(centred, pooled), group, seed)
-        return GroupComparison(fits, _counted(observed, job, count))
+        parts = [subset(sample.rows, recipe, sample.group == g) for g in range(len(sample.labels))]
+        if given is not None and search == "fixed":
+            _warn_of_search_in_one(given, sample.labels, parts)
+        fits = [
+            _fit(part, recipe, graph, f"group {label!r}")
+            for label, part in zip(sample.labels, parts, strict=True)
+        ]
+        test = _Test(sample, parts, fits, recipe, graph)
+        check_processes_agree(
+            [count, seed, len(sample.group), len(parts)], fits[0].s[: rows.graph.p]
+        )
+        permuted = test.counted(count, seed)._replace(paired=pairs is not None, search=search)
+    return GroupComparison(dict(zip(sample.labels, map(Fit, fits), strict=True)), permuted)
 
 
-def _fit(rows: Observations, graph: Any, whose: str) -> Fit:
-    rows = rows._replace(kept=np.ones(len(rows.x), bool))
+def _warn_of_search_in_one(given: Fitted, labels: list[Any], parts: list[Observations]) -> None:
+    for label, part in zip(labels, parts, strict=True):
+        if lineage.saw(given, part) or (
+            given.recipe.fingerprint is None and lineage.has_correlations_of(given, part)
+        ):
+            warn(
+                f"the graph was found by a search in group {label!r} alone. Its edges are those "
+                f"that chance made strong there, so equal groups will often seem to differ; use "
+                f"reselect=True, or no graph"
+            )
+
+
+def _fit(rows: Observations, recipe: Recipe, graph: Any, whose: str) -> Fitted:
+    if recipe.weighting is not None:
+        recipe = replace(recipe, weighting=recipe.weighting._replace(values=rows.weights))
     try:
-        return fit_observations(rows, checked_options("auto", 1e-8, None, 0.0, None), graph)
+        if recipe.search is not None:
+            return searched(rows, recipe, Options().tol)
+        return fit_observations(rows, marked(recipe, rows), Options(), graph)
     except (InputError, NoMLEError) as error:
-        # A likelihood ratio has no place for the ridge that these errors advise.
+        # There is no argument here for the ridge that these errors advise.
         cause = re.sub(r",? or (use )?a [^.]*ridge.*$", "", str(error))
         raise type(error)(f"in {whose}, {cause}") from None
 
 
-def _statistics(
-    graph: Graph, sizes: np.ndarray, s: np.ndarray, k: np.ndarray, log_det: np.ndarray
-) -> np.ndarray:
-    """The likelihood ratio, then a statistic for each edge, from `(batch, groups + 1, ...)` fits.
+class _Test:
+    """The statistics of the groups that were observed, and of any other assignment of the rows."""
 
-    The last fit is the pooled one. An edge's statistic is the sum of squares between groups of its
-    partial correlation, on Fisher's scale, where every edge varies about equally.
+    def __init__(
+        self,
+        sample: Grouped,
+        parts: list[Observations],
+        fits: list[Fitted],
+        recipe: Recipe,
+        graph: Any,
+    ) -> None:
+        self._sample, self._fits = sample, fits
+
+        def estimator(scaled: bool) -> Estimator:
+            rows = _aligned(sample, parts, fits, recipe, scaled)
+            if recipe.search is not None:
+                return repetition.estimator_for(rows, recipe, Options(), graph)
+            return repetition.refitting(rows, _fit(rows, recipe, graph, "the pooled groups"))
+
+        self._of_edges = estimator(scaled=True)
+        spreads = recipe.search is None and recipe.correlation == "pearson"
+        self._of_ratio = estimator(scaled=False) if spreads else self._of_edges
+
+    def counted(self, count: int, seed: int) -> Permuted:
+        """A group with no estimate has no bound on its likelihood, and so counts as large."""
+        group, groups, pattern = self._sample.group, len(self._fits), self._of_edges.pattern
+        actual = 1.0 * (group == np.arange(groups)[:, None])
+        ratio = self._of_ratio.of_groups(lambda start, stop: actual, groups).run(0, 1)[0][0, 0]
+        sizes = np.array([[fit.n for fit in self._fits]])
+        observed = np.append(ratio, _statistics(networks(pattern, self._fits)[None], sizes))
+        job = self._job(schemes.shuffled(group, groups, seed, self._sample.person))
+
+        own, most = np.zeros((2, len(observed)), np.int64)
+        status, bar = np.empty(count, np.int8), observed - _TIE * (1 + observed)
+        for rows, values, ends in in_rounds(job, count, "permutations"):
+            status[rows], values[ends != Status.CONVERGED] = ends, np.inf
+            own += (values >= bar).sum(axis=0)
+            most += (values[:, _EDGES:].max(axis=1, initial=0, keepdims=True) >= bar).sum(axis=0)
+        effect = "They count as large, so the p-values may be too high."
+        repetition.warn_of_failures(failures(status, "permutations", effect), status)
+        shown = _EDGES + pattern.positions(*union_of(self._fits).edges.T) - pattern.p
+        as_large = int(own[int(np.isnan(ratio))])
+        return Permuted(float(ratio), count, as_large, own[shown], most[shown], own[1:_EDGES])
+
+    def _job(self, members: schemes.Source) -> Job:
+        groups, pattern = len(self._fits), self._of_edges.pattern
+        of_edges, sizes = self._of_edges.of_groups(members, groups), self._of_edges.sizes(members)
+        of_ratio = self._of_ratio.of_groups(members, groups)
+
+        def run(start: int, stop: int) -> Results:
+            values, status = of_edges.run(start, stop)
+            if self._of_ratio is not self._of_edges:
+                others, ends = of_ratio.run(start, stop)
+                values[:, 0], status = others[:, 0], np.maximum(status, ends)
+            k = values[:, 1:].reshape(stop - start, groups, -1)
+            n = sizes(start * groups, stop * groups).reshape(-1, groups)
+            found = _statistics(partial_correlations(pattern, k), n)
+            return np.column_stack([values[:, 0], found]), status
+
+        return of_edges._replace(run=run, width=_EDGES + pattern.m)
+
+
+def _statistics(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The two measures, then a statistic for each edge, from `(batch, groups, m)` networks.
+
+    An edge's statistic is the sum of squares between groups of its partial correlation, on
+    Fisher's scale, where every edge varies about equally.
     """
-    ratio = 2 * mean_log_likelihood(graph.p, k, log_det, s) @ np.append(sizes, -sizes.sum())
-    z = np.arctanh(partial_correlations(graph, k[:, :-1]))
-    z -= (sizes @ z / sizes.sum())[:, None]
-    return np.column_stack([np.maximum(ratio, 0), sizes @ z**2])
+    z, sizes = np.arctanh(values), sizes[..., None]
+    z -= (sizes * z).sum(axis=1, keepdims=True) / sizes.sum(axis=1, keepdims=True)
+    return np.column_stack([measures(values), (sizes * z**2).sum(axis=1)])
 
 
-def _observed(fits: list[Fitted], sizes: np.ndarray) -> np.ndarray:
-    fields = zip(*((fit.s, fit.k, fit.estimate.log_det) for fit in fits), strict=True)
-    return _statistics(fits[0].graph, sizes, *(np.array([each]) for each in fields))[0]
-
-
-def _permutations(refit: Refit, group: np.ndarray, seed: int) -> Job:
-    """Each permutation is a row of weights for each group, and one more fit, of their pool."""
-    graph, sizes = refit.pattern, np.bincount(group)
-    groups, solver = len(sizes), refit.solver
-    moments = reweighting.weighted(graph, refit.rows.x, refit.mean)
-    covariances = reweighting.in_pieces(moments, schemes.shuffled(group, groups, seed), len(group))
-
-    def run(start: int, stop: int) -> Outcome:
-        s = covariances(start * groups, stop * groups).reshape(stop - start, groups, -1)
-        s = np.concatenate([s, (sizes @ s / sizes.sum())[:, None]], axis=1)
-        solution = refit.solved(s.reshape(-1, s.shape[2]))
-        k = np.where(solution.converged[:, None], solution.precision, np.nan).reshape(s.shape)
-        values = _statistics(graph, sizes, s, k, solution.log_det.reshape(s.shape[:2]))
-        return values, solution.status.reshape(s.shape[:2]).max(axis=1)
-
-    return Job(run, 1 + graph.m, solver.sizes, solver.threads)
-
-
-def _counted(observed: np.ndarray, job: Job, count: int) -> Permuted:
-    """A group with no estimate has an unbounded likelihood, so its permutation counts as large."""
-    own, most = np.zeros((2, len(observed)), np.int64)
-    status, bar = np.empty(count, np.int8), observed - _TIE * (1 + observed)
-    for rows, values, ends in in_rounds(job, count, "permutations"):
-        status[rows], values[ends != Status.CONVERGED] = ends, np.inf
-        own += (values >= bar).sum(axis=0)
-        most += (values[:, 1:].max(axis=1, initial=0, keepdims=True) >= bar).sum(axis=0)
-    effect = "They count as large, so the p-values may be too high."
-    repetition.warn_of_failures(failures(status, "permutations", effect), status)
-    return Permuted(float(observed[0]), count, int(own[0]), own[1:], most[1:])
+def _aligned(
+    sample: Grouped, parts: list[Observations], fits: list[Fitted], recipe: Recipe, scaled: bool
+) -> Observations:
+    """The rows without the groups' means, and perhaps spreads, so that they can be mixed."""
+    x, weights = np.empty(sample.rows.x.shape), np.ones(len(sample.group))
+    for g, (part, fit) in enumerate(zip(parts, fits, strict=True)):
+        spread = np.sqrt(observed_moments(part.x, part.weights)[1]) if scaled else 1.0
+        x[sample.group == g] = (part.x - fit.mean) / spread
+        if part.weights is not None:
+            weights[sample.group == g] = part.weights / part.weights.mean()
+    return subset(sample.rows._replace(x=x, weights=weights if recipe.is_survey else None), recipe)

@@ -10,23 +10,25 @@ from jaxggm import memory
 from jaxggm.arrays.workers import one_blas_thread, placed
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError
+from jaxggm.gaussian import lineage
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.fitting import Options, fit_observations
-from jaxggm.gaussian.resampling.estimators import Estimator, IncompleteRefit, Refit, Reselection
+from jaxggm.gaussian.recipe import Recipe
+from jaxggm.gaussian.resampling.estimators import (
+    Estimator,
+    IncompleteRefit,
+    IncompleteReselection,
+    OfRows,
+    Refit,
+    Reselection,
+)
 from jaxggm.gaussian.resampling.rounds import Job, collected, in_rounds
-from jaxggm.gaussian.result import Fit, fitted_of
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries, scales
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
 from jaxggm.report.messages import warn
 
 # NumPy draws without replacement from fewer cases than this.
 _MOST_CASES = 10**9
-
-
-def record_of(graph: Any) -> Fitted | None:
-    """The record of a graph that was given as a fit."""
-    return fitted_of(graph) if isinstance(graph, Fit) else None
 
 
 @contextmanager
@@ -36,51 +38,89 @@ def working_on(rows: Observations) -> Iterator[None]:
         yield
 
 
-def estimator_for(
-    rows: Observations, options: Options, graph: Any, reselect: bool
-) -> tuple[Estimator, np.ndarray]:
-    """The estimator, and the precision that it gives the whole data, on its pattern."""
-    given = record_of(graph)
-    estimator: Estimator
-    if reselect and given is not None:
-        estimator = Reselection(rows, given, options.tol)
-        estimate = estimator.whole()
-    else:
-        fit = fitted_of(fit_observations(rows, options, graph))
-        estimator = (Refit if fit.data.gaps is None else IncompleteRefit)(rows, fit)
-        estimate = fit.k
-    if given is not None and _is_of_another_matrix(given, estimator):
-        warn(
-            "the fit was made from a matrix whose correlations are not those of these rows, and "
-            "it is the rows' own that are resampled; for rank correlations, give the ranks as data"
+def check_reselect(reselect: Any, given: Fitted | None) -> None:
+    """Refuse to repeat a search where there is none."""
+    if not isinstance(reselect, bool | np.bool_):
+        raise InputError(f"reselect must be True or False, not {reselect!r}")
+    if reselect and (given is None or given.recipe.search is None):
+        raise InputError(
+            "reselect=True repeats a search, so graph must be the Fit that select or lasso "
+            "returned; for a graph that was fixed beforehand, leave reselect out"
         )
-    return estimator, estimate
 
 
-def is_from_matrix(fit: Fitted) -> bool:
-    """Whether a fit was made from a covariance matrix, so that it knows nothing of the rows."""
-    return fit.data.rows is None and not fit.mean.any()
+def estimator_for(rows: Observations, recipe: Recipe, options: Options, graph: Any) -> Estimator:
+    """What applies `recipe` to resamples of `rows`. `graph` is the caller's form of theirs."""
+    if recipe.search is None:
+        return refitting(rows, fit_observations(rows, recipe, options, graph))
+    by_likelihood = "ml" in recipe.parts(rows.incomplete)
+    return (IncompleteReselection if by_likelihood else Reselection)(rows, recipe, options.tol)
 
 
-def _is_of_another_matrix(fit: Fitted, estimator: Estimator) -> bool:
-    pattern = estimator.pattern
-    if not is_from_matrix(fit):
+def refitting(rows: Observations, fit: Fitted) -> Estimator:
+    """What repeats `fit`, which was made from `rows` on a given graph."""
+    return (Refit if fit.data.gaps is None else IncompleteRefit)(rows, fit)
+
+
+def gives(given: Fitted, estimator: Estimator) -> bool | None:
+    """Whether the estimator has the data of `given`; `None` if nothing shows that."""
+    rows, own, new = estimator.rows, given.recipe, estimator.recipe
+    by_likelihood = isinstance(estimator, OfRows)
+    if own.source != "rows":
+        known = not (by_likelihood and new.search is not None)
+        return lineage.has_correlations(given, estimator.pattern, estimator.s) if known else None
+    if _of_rows(own) != _of_rows(new):
+        return lineage.saw(given, rows)
+    if given.data.incomplete != rows.incomplete or not np.isclose(given.n, rows.n):
         return False
-    place = {label: v for v, label in enumerate(pattern.nodes)}
-    rank = np.array([place.get(label, v) for v, label in enumerate(fit.nodes)])
-    own = (estimator.s / scales(pattern, estimator.s))[
-        pattern.positions(*(rank[ends] for ends in entries(fit.graph)))
-    ]
-    # A published matrix has two decimals.
-    return bool(np.abs(own - fit.data.s / scales(fit.graph, fit.data.s)).max() > 0.006)
+    if by_likelihood:
+        return None if given.data.gaps is None else lineage.has_correlations_of(given, rows)
+    return lineage.has_correlations(given, estimator.pattern, estimator.s)
 
 
-def check_whole_cases(rows: Observations, what: str) -> None:
+def _of_rows(recipe: Recipe) -> tuple[Any, ...]:
+    """How a recipe turns rows into `S`."""
+    kind = None if recipe.weighting is None else recipe.weighting.kind
+    return recipe.missing.replace("raise", "drop"), kind, recipe.correlation
+
+
+def warn_of_other_data(given: Fitted) -> None:
+    """Say that what is resampled is not what `given` was made from."""
+    cure = 'for rank correlations, give the ranks as data, or fit with correlation="spearman"'
+    if given.recipe.source != "rows":
+        warn(
+            f"these data do not give this fit: it was made from a matrix whose correlations are "
+            f"not those of these rows, and it is the rows' own that are resampled; {cure}"
+        )
+    else:
+        warn(
+            f"these data do not give this fit, so the result is about another estimate: their own. "
+            f"Give the rows that the fit was made from, or fit these first; {cure}"
+        )
+
+
+def warn_of_other_graph(given: Fitted, estimator: Estimator, estimate: np.ndarray) -> None:
+    """Warn if the fit's rows and recipe lead its search elsewhere, as a change of options may."""
+    pattern, rank = estimator.pattern, lineage.rank_in(given, estimator.pattern)
+    if rank is None or given.recipe.source != "rows":
+        return
+    own = np.sort(pattern.positions(*rank[given.graph.edges].T)) - pattern.p
+    if not np.array_equal(own, np.flatnonzero(estimate[pattern.p :])):
+        warn(
+            "with these weights, correlations and treatment of gaps, the search does not give this "
+            "fit's graph, so the result is about the graph that it does give; search with the "
+            "options that you want to keep"
+        )
+
+
+def check_whole_cases(rows: Observations, recipe: Recipe, what: str) -> None:
     """Refuse frequencies from which single cases cannot be left out."""
-    if rows.weights is not None and ((rows.weights % 1).any() or rows.n >= _MOST_CASES):
+    if rows.weights is None or recipe.is_survey:
+        return
+    if (rows.weights % 1).any() or rows.n >= _MOST_CASES:
         raise InputError(
             f"{what} leaves out cases, so frequencies must be whole numbers with a sum below "
-            f'{_MOST_CASES:,}; round them, or use kind="nonparametric"'
+            f"{_MOST_CASES:,}; round them, or if they are no counts, pass them as survey_weights"
         )
 
 
@@ -103,7 +143,7 @@ def repeated(
     After a search, the graph has the pairs that the whole data or any resample chose.
     """
     pattern = estimator.pattern
-    if not isinstance(estimator, Reselection):
+    if estimator.recipe.search is None:
         return pattern, estimate, *collected(job, count, "resamples")
     ever, status, batches = estimate != 0, np.empty(count, np.int8), []
     for rows, values, ends in in_rounds(job, count, "resamples"):

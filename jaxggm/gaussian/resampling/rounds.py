@@ -15,7 +15,7 @@ from jaxggm.report.progress import progress
 BATCH, BATCH_VALUES = 256, 1 << 16
 
 # A row of values for each resample, NaN where it has no fit, and the `Status` of each.
-Outcome = tuple[np.ndarray, np.ndarray]
+Results = tuple[np.ndarray, np.ndarray]
 
 
 class Job(NamedTuple):
@@ -25,7 +25,7 @@ class Job(NamedTuple):
     may run it at once.
     """
 
-    run: Callable[[int, int], Outcome]
+    run: Callable[[int, int], Results]
     width: int
     sizes: tuple[int, ...] = (1,)
     threads: int = 1
@@ -37,7 +37,7 @@ def in_rounds(job: Job, count: int, unit: str) -> Iterator[tuple[slice, np.ndarr
     batch = int(from_every_process(np.array(_batch(job, -(-count // processes)))).max())
     firsts = range(0, count, processes * batch)
 
-    def own(first: int) -> Outcome:
+    def own(first: int) -> Results:
         start = first + jax.process_index() * batch
         values, status = np.zeros((batch, job.width)), np.zeros(batch, np.int8)
         if (stop := min(start + batch, count)) > start:
@@ -54,7 +54,7 @@ def in_rounds(job: Job, count: int, unit: str) -> Iterator[tuple[slice, np.ndarr
             bar.update(done)
 
 
-def collected(job: Job, count: int, unit: str) -> Outcome:
+def collected(job: Job, count: int, unit: str) -> Results:
     """The outcomes of all `count` resamples."""
     values, status = np.empty((count, job.width)), np.empty(count, np.int8)
     for rows, some, ends in in_rounds(job, count, unit):

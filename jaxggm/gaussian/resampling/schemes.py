@@ -61,11 +61,18 @@ def all_but_one(frequencies: np.ndarray) -> Source:
     return weights
 
 
-def shuffled(group: np.ndarray, groups: int, seed: int) -> Source:
-    """Row `b * groups + g` marks the members of group `g` in the `b`th shuffle of the labels."""
+def shuffled(group: np.ndarray, groups: int, seed: int, blocks: np.ndarray | None = None) -> Source:
+    """Row `b * groups + g` marks the members of group `g` in the `b`th shuffle of the labels.
+
+    With `blocks`, a label moves only among the rows that have the same number there.
+    """
 
     def draw(rng: np.random.Generator, count: int) -> np.ndarray:
-        labels = rng.permuted(np.broadcast_to(group, (count, len(group))), axis=1)
+        if blocks is None:
+            labels = rng.permuted(np.broadcast_to(group, (count, len(group))), axis=1)
+        else:
+            labels = np.empty((count, len(group)), group.dtype)
+            labels[:, np.argsort(blocks)] = group[np.argsort(blocks + rng.random(labels.shape) / 2)]
         return (labels[:, None] == np.arange(groups)[:, None]).reshape(-1, len(group))
 
     return _seeded(draw, len(group), len(group) * groups, seed, groups)

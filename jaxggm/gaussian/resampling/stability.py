@@ -11,24 +11,22 @@ import numpy as np
 
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
-from jaxggm.gaussian.estimate import check_version
-from jaxggm.gaussian.fitting import checked_options
+from jaxggm.gaussian.fitting import Options
+from jaxggm.gaussian.intake import Asked, read_rows
 from jaxggm.gaussian.resampling import repetition, schemes
 from jaxggm.gaussian.resampling.bootstrap_result import failures
 from jaxggm.gaussian.resampling.measures import measures
 from jaxggm.gaussian.resampling.rounds import check_processes_agree
+from jaxggm.gaussian.result import Fit, record_of
+from jaxggm.gaussian.stored import Result
+from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.patterns import partial_correlations
-from jaxggm.inputs.observations import observations
 from jaxggm.inputs.scalars import whole_number
-from jaxggm.report.messages import warn
+from jaxggm.report.summary import Page
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxggm.gaussian.result import Fit
-
-# Every later release must read every earlier version, so a change of meaning needs a new number.
-VERSION = 1
 SHARES = np.linspace(0.05, 0.75, 10)
 # A share is borne if more than `CERTAINTY` of its correlations exceed `THRESHOLD`.
 THRESHOLD, CERTAINTY = 0.7, 0.95
@@ -36,7 +34,7 @@ THRESHOLD, CERTAINTY = 0.7, 0.95
 _CONSTANT = 1e-7
 
 
-class Stability:
+class Stability(Result):
     """How well subsets of the rows reproduce a network, as `stability` returns it.
 
     A pickle of it holds no rows of data, and opens in every later release.
@@ -44,6 +42,7 @@ class Stability:
 
     # Pickles name the class by its public path, which stays when the modules move.
     __module__ = "jaxggm"
+    _VERSION, _NAME = 1, "stability"
 
     def __init__(self, shares: np.ndarray, correlations: dict[str, np.ndarray]) -> None:
         self._shares, self._correlations = shares, correlations
@@ -78,19 +77,45 @@ class Stability:
         figures = ", ".join(f"{name}={self._coefficient(each):.2f}" for name, each in pairs)
         return f"Stability({figures})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"version": VERSION, "shares": self._shares, "correlations": self._correlations}
+    def _page(self) -> Page:
+        rows: list[tuple[str, ...]] = []
+        for name, each in self._correlations.items():
+            value = self._coefficient(each)
+            reading = "stable" if value >= 0.5 else "weak" if value >= 0.25 else "unstable"
+            rows.append((name, "not computed" if np.isnan(value) else reading, f"{value:.2f}"))
+        figures = [
+            ("Resamples", f"{len(self._shares):,}"),
+            ("Rows dropped", f"from {self._shares.min():.0%} to {self._shares.max():.0%}"),
+        ]
+        note = (
+            f"A coefficient is the largest share of the rows that can be dropped with more than "
+            f"{CERTAINTY:.0%} of the subsets correlating above {THRESHOLD} with the whole sample. "
+            f"Below 0.25, do not interpret the measure's order."
+        )
+        header = ("measure", "order", "coefficient")
+        return Page("Stability of a network", figures, "By measure", header, rows, [note])
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state, VERSION, "stability")
-        Stability.__init__(self, state["shares"], state["correlations"])
+    def _state(self) -> dict[str, Any]:
+        return {"shares": self._shares, "correlations": self._correlations}
+
+    @staticmethod
+    def _arguments(state: dict[str, Any]) -> tuple[Any, ...]:
+        return state["shares"], state["correlations"]
 
 
-def stability(data: Any, fit: Fit, resamples: int = 1000, *, seed: int = 0) -> Stability:
+def stability(
+    data: Any,
+    fit: Fit,
+    resamples: int = 1000,
+    *,
+    seed: int = 0,
+    frequencies: Any = None,
+    survey_weights: Any = None,
+) -> Stability:
     """Find how many rows can be dropped before the edges and the centralities change.
 
     Each resample drops one of ten shares of the rows, from 5% to 75%, and repeats `fit`: its
-    search if it had one, its ridge, and its treatment of missing values. The resample's edges and
+    search if it had one, and all its options. The resample's edges and
     centralities are then correlated with those of the whole data.
 
     Parameters
@@ -103,34 +128,38 @@ def stability(data: Any, fit: Fit, resamples: int = 1000, *, seed: int = 0) -> S
         How many in all, a tenth of them at each share.
     seed
         Each resample depends on this and on its own number.
+    frequencies, survey_weights
+        As in `bootstrap`.
 
     Returns
     -------
     Stability
         Its `coefficients` are by measure: `"edges"`, and those of `Fit.centrality`.
     """
-    if (given := repetition.record_of(fit)) is None:
+    if (given := record_of(fit)) is None:
         raise InputError(
             f"fit must be a Fit, not {type(fit).__name__}; make one with fit(data, graph), select "
             f"or lasso"
         )
     count = whole_number("resamples", resamples, least=len(SHARES))
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
-    options = checked_options("auto", 1e-8, None, given.estimate.ridge, None)
-    rows = observations(data, fit, missing=given.data.missing, choices=())
-    if given.data.weighted:
-        warn(
-            "the fit was made with weights, and does not keep them, so this is the stability of "
-            "the unweighted estimate; repeat each row as often as its weight, and fit that"
-        )
+    rows, recipe = read_rows(data, fit, Asked(frequencies, survey_weights), given, choices=())
+    check_use("stability", recipe.parts(rows.incomplete))
+    repetition.check_whole_cases(rows, recipe, "stability")
     repetition.check_room(count, rows.graph.p + rows.graph.m)
-    n, p, searched = len(rows.x), rows.graph.p, given.estimate.search is not None
+    n, p = len(rows.x) if recipe.is_survey else round(rows.n), rows.graph.p
     kept = np.clip(np.round((1 - SHARES) * n), 1, n - 1).astype(int).tolist()
 
     with repetition.working_on(rows):
-        estimator, estimate = repetition.estimator_for(rows, options, fit, searched)
+        estimator = repetition.estimator_for(rows, recipe, Options(), fit)
+        estimate, same = estimator.whole(), repetition.gives(given, estimator)
+        if same is False:
+            repetition.warn_of_other_data(given)
+        elif same and recipe.search is not None:
+            repetition.warn_of_other_graph(given, estimator, estimate)
         check_processes_agree([count, seed, n, len(estimate)], estimator.s[:p])
-        job = estimator.of_weights(schemes.without_replacement(n, kept, seed))
+        subsets = schemes.without_replacement(len(rows.x), kept, seed, estimator.frequencies)
+        job = estimator.of_counts(subsets)
         graph, estimate, precision, status = repetition.repeated(estimator, estimate, job, count)
     effect = "They count as having a correlation of 0."
     repetition.warn_of_failures(failures(status, effect=effect), status)

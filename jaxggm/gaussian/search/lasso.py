@@ -1,19 +1,27 @@
 """`lasso`: the exact graphical lasso, for one penalty or the best of a path."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
+from jaxggm.arrays.lasso_fits import PATH_LENGTH
 from jaxggm.arrays.spreading import sparing_cores
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError, NoMLEError
 from jaxggm.gaussian.estimate import Estimate
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.intake import Asked
+from jaxggm.gaussian.missing.algebra import small_steps
+from jaxggm.gaussian.missing.estimation import start_from
+from jaxggm.gaussian.recipe import Lasso
 from jaxggm.gaussian.result import Fit
 from jaxggm.gaussian.search.criteria import checked_criterion
-from jaxggm.gaussian.search.evidence import Evidence
+from jaxggm.gaussian.search.evidence import Evidence, read_evidence
 from jaxggm.gaussian.search.paths import Walk, walk
 from jaxggm.gaussian.search.pieces import refusal
-from jaxggm.gaussian.search.point import Point
+from jaxggm.gaussian.search.point import PathPoint
+from jaxggm.gaussian.search.with_gaps import Judge, warn_of_gaps
 from jaxggm.gaussian.search.working_set import TooWide
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import complete_graph, scales, trace_of_product
@@ -35,6 +43,7 @@ def lasso(
     weights: Any = None,
     missing: str = "drop",
     tol: float = 1e-8,
+    survey_weights: Any = None,
 ) -> Fit:
     """Find a graph by the graphical lasso.
 
@@ -56,9 +65,9 @@ def lasso(
         The number of rows behind `data`, where that is a matrix.
     criterion, gamma
         `"aic"`, `"bic"` or `"ebic"`, and the parameter of the last.
-    weights, missing
-        As in `fit`. With `"ml"`, the lasso takes the saturated EM covariance for that of complete
-        rows, and with `refit` the graph that it chooses is then fitted to the observed values.
+    weights, missing, survey_weights
+        As in `fit`. With `"ml"`, the lasso is solved for the saturated EM covariance, and each of
+        its results is judged by the likelihood of the observed values.
     tol
         The largest violation allowed of the optimality conditions, which is the fit's `residual`.
 
@@ -80,22 +89,18 @@ def lasso(
     penalty = None if penalty is None else number("penalty", penalty, zero=True)
     if not isinstance(refit, bool | np.bool_):
         raise InputError(f"refit must be True or False, not {refit!r}")
-    evidence = Evidence(data, None, within, n, weights, missing)
-    how = "" if penalty is not None else f", with the penalty chosen by {criterion.upper()}"
-    record = {
-        "kind": "lasso",
-        "criterion": criterion,
-        "gamma": judged_by.gamma,
-        "penalty": penalty,
-        "refit": bool(refit),
-        "within": None if evidence.within is None else evidence.within.edges.copy(),
-        "note": evidence.note(f"the graphical lasso{how}"),
-    }
-    with sparing_cores(evidence.p):
-        walked = _unpenalised(evidence, tol) if penalty == 0 else _walked(evidence, record, tol)
+    asked = Asked.afresh(weights, survey_weights, missing)
+    evidence, allowed = read_evidence(data, None, within, n, asked)
+    return Fit(run_lasso(evidence, Lasso(judged_by, allowed, penalty, bool(refit)), tol))
+
+
+def run_lasso(evidence: Evidence, settings: Lasso, tol: float) -> Fitted:
+    """The lasso of checked data."""
+    with sparing_cores(evidence.p), nullcontext() if evidence.likelihood is None else small_steps():
+        walked = (_unpenalised if settings.penalty == 0 else _walked)(evidence, settings, tol)
     best, table = walked.best, walked.table
     log_likelihood = evidence.n * (table["log_likelihood"] + evidence.log_scale)
-    values = judged_by.value(evidence.p, evidence.n, log_likelihood, table["edges"])
+    values = settings.criterion.value(evidence.p, evidence.n, log_likelihood, table["edges"])
     estimate = Estimate(
         k=best.k,
         log_det=best.log_det,
@@ -104,25 +109,27 @@ def lasso(
         iterations=best.iterations,
         residual=best.residual,
         tol=tol,
-        ridge=0.0,
         penalty=best.penalty,
         path=table | {"log_likelihood": log_likelihood, "criterion": values},
-        search=record,
-        penalised=not refit and best.penalty > 0,
     )
-    return evidence.result(best.graph, estimate)
+    return evidence.result(settings, best.graph, estimate, best.mean)
 
 
-def _walked(evidence: Evidence, record: dict[str, Any], tol: float) -> Walk:
+def _walked(evidence: Evidence, settings: Lasso, tol: float) -> Walk:
     """The path, with a warning or an error for whatever went wrong on it."""
-    correlations, penalty = evidence.correlations, record["penalty"]
+    correlations, penalty, judge = evidence.correlations(settings.within), settings.penalty, None
+    if evidence.likelihood is not None:
+        judge = Judge(evidence.likelihood, settings.refit, tol)
+        warn_of_gaps(evidence.likelihood, settings)
     with progress(None, "rounds") as bar:
+
+        def report(size: float) -> None:
+            bar.update(note=f"{size:.1e}")
+
         try:
-            walked = walk(
-                correlations, evidence.n, record, tol, lambda size: bar.update(note=f"{size:.1e}")
-            )
+            walked = walk(correlations, evidence.n, settings, tol, report, judge)
         except TooWide as error:
-            raise refusal(correlations, penalty, error) from None
+            raise refusal(correlations, penalty or correlations.largest(), error) from None
     best, indefinite = walked.best, "" if correlations.semidefinite else _INDEFINITE
     if best.penalty not in walked.unconverged and best.status != Status.CONVERGED:
         walked = _only(_maximum(evidence, best.graph, best.penalty, tol))
@@ -151,6 +158,12 @@ def _walked(evidence: Evidence, record: dict[str, Any], tol: float) -> Walk:
             f"refitted. Near a graph with no estimate the likelihood grows without bound, so the "
             f"criterion may mislead; see Fit.path, and raise gamma or use refit=False"
         )
+    if len(values) == PATH_LENGTH and best.penalty == last:
+        warn(
+            f"the criterion is lowest at the path's last penalty, {last:.4g}, so its minimum may "
+            f"lie beyond. The graph may be dense, or some variables nearly sums of others; see "
+            f"Fit.path, and try refit=True or select"
+        )
     if walked.too_wide is not None:
         warn(
             f"the path ends before penalty={walked.too_wide:.4g}, whose graph is too wide for "
@@ -165,14 +178,15 @@ _INDEFINITE = (
 )
 
 
-def _unpenalised(evidence: Evidence, tol: float) -> Walk:
+def _unpenalised(evidence: Evidence, settings: Lasso, tol: float) -> Walk:
     """With no penalty, every edge that is allowed is fitted by maximum likelihood."""
-    if evidence.within is None:
+    if settings.within is None:
         require(200 * evidence.p**2, f"penalty=0, a complete graph of {evidence.p:,} variables,")
-    return _only(_maximum(evidence, evidence.within or complete_graph(evidence.nodes), 0.0, tol))
+    edges = complete_graph(evidence.nodes).edges if settings.within is None else settings.within
+    return _only(_maximum(evidence, Graph(evidence.nodes, edges), 0.0, tol))
 
 
-def _maximum(evidence: Evidence, graph: Graph, penalty: float, tol: float) -> Point:
+def _maximum(evidence: Evidence, graph: Graph, penalty: float, tol: float) -> PathPoint:
     """An ordinary fit of `graph`, which names the cause if there is no estimate."""
     try:
         fitted = evidence.fit(graph, tol)
@@ -183,7 +197,7 @@ def _maximum(evidence: Evidence, graph: Graph, penalty: float, tol: float) -> Po
             f"for the graph at penalty={penalty:.4g}, {cause}. Use {way_out}"
         ) from None
     found = fitted.estimate
-    return Point(
+    point = PathPoint(
         penalty,
         graph,
         found.k * scales(graph, fitted.s),
@@ -194,8 +208,13 @@ def _maximum(evidence: Evidence, graph: Graph, penalty: float, tol: float) -> Po
         Status.CONVERGED if found.converged else Status.STALLED,
         found.method,
     )
+    if fitted.data.gaps is None:
+        return point
+    mean, k = start_from(fitted, fitted.data.gaps.rows_for("lasso").rows)
+    observed = fitted.log_likelihood / fitted.n - evidence.log_scale
+    return point._replace(k=k, mean=mean, observed=observed)
 
 
-def _only(point: Point) -> Walk:
+def _only(point: PathPoint) -> Walk:
     row = {"penalty": point.penalty, "edges": point.graph.m, "log_likelihood": point.log_likelihood}
     return Walk(point, {name: np.array([value]) for name, value in row.items()}, [], None)

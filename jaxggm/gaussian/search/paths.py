@@ -11,11 +11,11 @@ from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.gaussian.existence import doubt
 from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.recipe import Lasso
 from jaxggm.gaussian.search.correlations import Correlations
 from jaxggm.gaussian.search.pieces import fit_penalty
-from jaxggm.gaussian.search.point import Point, of_outcome
-from jaxggm.gaussian.search.records import criterion_of, mask_of
-from jaxggm.gaussian.search.stepwise import Asking, Wanted, method_of, run_together
+from jaxggm.gaussian.search.point import PathPoint, of_outcome
+from jaxggm.gaussian.search.stepwise import Asking, Wanted, mask_of, method_of, run_together
 from jaxggm.gaussian.search.working_set import TooWide
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import complete_graph, trace_of_product
@@ -42,7 +42,7 @@ class Walk(NamedTuple):
         The penalty that ended the path because it would not fit in memory.
     """
 
-    best: Point
+    best: PathPoint
     table: dict[str, np.ndarray]
     unconverged: list[float]
     too_wide: float | None
@@ -56,17 +56,22 @@ def penalties_from(largest: Any) -> np.ndarray:
 def walk(
     correlations: Correlations,
     n: float,
-    record: dict[str, Any],
+    settings: Lasso,
     tol: float,
     report: Callable[[float], None] = lambda _: None,
+    judge: Callable[[PathPoint], PathPoint] | None = None,
 ) -> Walk:
-    """Run the lasso that `record` describes. Raises `TooWide` if its one penalty is."""
-    p, penalties = correlations.p, np.array([record["penalty"]])
-    if record["penalty"] is None:
+    """Run a lasso. Raises `TooWide` if its one penalty is.
+
+    For incomplete rows, a `judge` gives each point its likelihood, and makes any refit.
+    """
+    p, penalties = correlations.p, np.array([settings.penalty])
+    if settings.penalty is None:
         largest = correlations.largest()
         penalties = penalties_from(largest) if largest else np.zeros(1)
-    refit = _Refitter(correlations, tol) if record["refit"] else lambda point: point
-    price = criterion_of(record).edge_price(p, n) / n
+    is_long = p > MAX_UNSCREENED or (judge is not None and settings.refit)
+    refit = judge or (_Refitter(correlations, tol) if settings.refit else lambda point: point)
+    price = settings.criterion.edge_price(p, n) / n
     rows, values, unconverged, best, too_wide = [], [], [], None, None
     try:
         for shrunk in _points(correlations, penalties, tol, report):
@@ -77,7 +82,7 @@ def walk(
             values.append(price * point.graph.m - 2 * point.log_likelihood)
             if best is None or values[-1] < min(values[:-1]):
                 best = point
-            if not point.is_usable or (p > MAX_UNSCREENED and _is_past_the_best(values)):
+            if not point.is_usable or (is_long and _is_past_the_best(values)):
                 break
     except TooWide:
         if best is None:
@@ -91,7 +96,7 @@ def walk(
 
 def _points(
     correlations: Correlations, penalties: np.ndarray, tol: float, report: Callable[[float], None]
-) -> Iterator[Point]:
+) -> Iterator[PathPoint]:
     if correlations.p <= MAX_UNSCREENED:
         block = correlations.whole()
         outcomes = zip(*fit_path(block, penalties, tol), strict=True)
@@ -138,12 +143,12 @@ class _Refitter:
 
     def __init__(self, correlations: Correlations, tol: float) -> None:
         self._correlations, self._tol = correlations, tol
-        self._last: Point | None = None
+        self._last: PathPoint | None = None
         if correlations.p <= _MAX_SUBGRAPHS:
             self._whole = complete_graph(range(correlations.p))
             self._s = np.nan_to_num(correlations.on(self._whole))
 
-    def __call__(self, point: Point) -> Point:
+    def __call__(self, point: PathPoint) -> PathPoint:
         graph, last = point.graph, self._last
         if last is not None and np.array_equal(graph.edges, last.graph.edges):
             return last._replace(penalty=point.penalty)
@@ -162,7 +167,7 @@ class _Refitter:
         )
         return self._last
 
-    def _as_subgraph(self, point: Point) -> tuple[Solution, str]:
+    def _as_subgraph(self, point: PathPoint) -> tuple[Solution, str]:
         keep = mask_of(self._whole, point.graph.edges)
         _, found = run_together(self._whole, [refitting(self._s, [keep], 0)], self._tol)[0]
         precision = found.precision[np.append(np.ones(point.graph.p, bool), keep)]

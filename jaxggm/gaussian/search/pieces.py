@@ -10,7 +10,7 @@ from jaxggm.arrays.lasso_fits import fit_block
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
 from jaxggm.gaussian.search.correlations import Correlations, induced
-from jaxggm.gaussian.search.point import Point, of_outcome
+from jaxggm.gaussian.search.point import PathPoint, of_outcome
 from jaxggm.gaussian.search.screening import screen
 from jaxggm.gaussian.search.working_set import TooWide, fit_on_tree, fits_in_memory
 from jaxggm.graph.model import Graph
@@ -30,17 +30,17 @@ class Part(NamedTuple):
     """Some whole components, and their fit."""
 
     members: np.ndarray
-    point: Point
+    point: PathPoint
 
 
 def fit_penalty(
     correlations: Correlations,
     penalty: float,
     tol: float,
-    before: Point | None,
+    before: PathPoint | None,
     report: Callable[[float], None],
     on_path: bool = False,
-) -> Point:
+) -> PathPoint:
     """The lasso, started from its fit at a larger penalty if there is one `before`.
 
     Raises `TooWide` if a component fits in memory neither on a tree nor as a whole matrix.
@@ -50,7 +50,7 @@ def fit_penalty(
     crowded = (sizes <= MAX_CROWDED) & (2 * pairs > _CROWDED * sizes) & _is_affordable(sizes)
     dense, parts = (sizes > 1) & ((sizes <= MAX_DENSE) | crowded), []
 
-    def start_of(members: np.ndarray) -> Point | None:
+    def start_of(members: np.ndarray) -> PathPoint | None:
         if before is None:
             return None
         graph, places = induced(before.graph, members)
@@ -116,7 +116,7 @@ def _packed(
     return [np.flatnonzero(group[labels] == each) for each in range(number + 1)]
 
 
-def _joined(p: int, penalty: float, parts: list[Part]) -> Point:
+def _joined(p: int, penalty: float, parts: list[Part]) -> PathPoint:
     """One fit of all the variables. Those in no part are independent of the rest."""
     ends = [np.empty((0, 2), np.int64), *(members[at.graph.edges] for members, at in parts)]
     graph = Graph.from_pairs(range(p), *np.concatenate(ends).T)
@@ -124,7 +124,7 @@ def _joined(p: int, penalty: float, parts: list[Part]) -> Point:
     for members, point in parts:
         i, j = entries(point.graph)
         k[graph.positions(members[i], members[j])] = point.k
-    return Point(
+    return PathPoint(
         penalty,
         graph,
         k,

@@ -1,6 +1,6 @@
 """One fit on a lasso's path, on the scale of correlations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,11 @@ from jaxggm.graph.patterns import entries
 from jaxggm.methods.dense_lasso import ROUGH, Outcome
 
 
-class Point(NamedTuple):
-    """The support `graph` at `penalty`, a precision `k` on it, and `trace(S K)`."""
+class PathPoint(NamedTuple):
+    """The support `graph` at `penalty`, a precision `k` on it, and `trace(S K)`.
+
+    With incomplete rows it has a `mean`, and the `observed` values' log-likelihood per row.
+    """
 
     penalty: float
     graph: Graph
@@ -22,6 +25,8 @@ class Point(NamedTuple):
     iterations: int
     status: Status
     method: str
+    mean: Any = None
+    observed: float | None = None
 
     @property
     def is_usable(self) -> bool:
@@ -33,14 +38,15 @@ class Point(NamedTuple):
     def log_likelihood(self) -> float:
         """The mean log-likelihood, or NaN if the fit is not usable."""
         value = (self.log_det - self.trace - self.graph.p * np.log(2 * np.pi)) / 2
+        value = value if self.observed is None else self.observed
         return float(value) if self.is_usable else np.nan
 
 
-def of_outcome(penalty: float, outcome: Outcome, s: np.ndarray) -> Point:
+def of_outcome(penalty: float, outcome: Outcome, s: np.ndarray) -> PathPoint:
     """The result of the dense method for the correlation matrix `s`."""
     precision = outcome.precision
     graph = Graph(range(len(s)), np.argwhere(np.triu(precision != 0, 1)))
-    return Point(
+    return PathPoint(
         penalty,
         graph,
         precision[entries(graph)],

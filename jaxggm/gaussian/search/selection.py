@@ -5,13 +5,20 @@ from typing import Any
 import numpy as np
 
 from jaxggm.arrays.spreading import sparing_cores
+from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError
+from jaxggm.gaussian import lineage
 from jaxggm.gaussian.estimate import Estimate
-from jaxggm.gaussian.result import Fit, fitted_of
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.intake import Asked
+from jaxggm.gaussian.missing.algebra import small_steps
+from jaxggm.gaussian.recipe import SearchSettings, Stepwise
+from jaxggm.gaussian.result import Fit, record_of
 from jaxggm.gaussian.search.criteria import checked_criterion
-from jaxggm.gaussian.search.evidence import Evidence
-from jaxggm.gaussian.search.records import renumbered, search_from
-from jaxggm.gaussian.search.stepwise import method_of, run_together
+from jaxggm.gaussian.search.evidence import Evidence, read_evidence
+from jaxggm.gaussian.search.likelihood import Likelihood
+from jaxggm.gaussian.search.stepwise import StepwiseSearch, method_of, run_together
+from jaxggm.gaussian.search.with_gaps import StepwiseWithGaps, warn_of_gaps
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import complete_graph
 from jaxggm.report.messages import check_choice, listed, warn
@@ -33,6 +40,7 @@ def select(
     n: float | None = None,
     keep: Any = None,
     within: Any = None,
+    survey_weights: Any = None,
 ) -> Fit:
     """Search for a graph by adding and deleting edges.
 
@@ -54,9 +62,9 @@ def select(
         `"both"`; `"forward"` only adds edges, and `"backward"` only deletes them.
     gamma
         The parameter of `"ebic"`.
-    weights, missing
-        As in `fit`. With `"ml"`, the search takes the saturated EM covariance for that of complete
-        rows, and the graph that it finds is then fitted to the observed values.
+    weights, missing, survey_weights
+        As in `fit`. With `"ml"`, the criterion is that of the observed values. The changes that
+        the observed information leaves a chance are then the ones that are refitted.
     n
         The number of rows behind `data`, where that is a matrix.
     keep
@@ -71,26 +79,25 @@ def select(
     """
     judged_by = checked_criterion(criterion, gamma)
     check_choice("direction", direction, ("both", "forward", "backward"))
-    evidence = Evidence(data, start, within, n, weights, missing)
+    asked = Asked.afresh(weights, survey_weights, missing)
+    evidence, allowed = read_evidence(data, start, within, n, asked)
     if evidence.p > MAX_VARIABLES:
         raise InputError(
             f"select searches among at most {MAX_VARIABLES} variables, and there are "
             f"{evidence.p:,}; choose fewer, or use lasso(data, refit=True), which has no limit"
         )
+    backward = start is None and direction == "backward"
+    first = (complete_graph(evidence.nodes) if backward else evidence.start).edges.copy()
+    kept, before = _kept(keep, allowed, evidence), _search_behind(start, evidence)
+    return Fit(run_stepwise(evidence, Stepwise(judged_by, allowed, direction, first, kept, before)))
+
+
+def run_stepwise(evidence: Evidence, settings: Stepwise) -> Fitted:
+    """The search of checked data, from `settings.start`."""
+    if evidence.likelihood is not None:
+        return _with_gaps(evidence, evidence.likelihood, settings)
     whole = complete_graph(range(evidence.p))
-    first = whole if start is None and direction == "backward" else evidence.start
-    record = {
-        "kind": "select",
-        "criterion": criterion,
-        "gamma": judged_by.gamma,
-        "direction": direction,
-        "start": first.edges.copy(),
-        "start_search": _search_behind(start, evidence),
-        "keep": _kept(keep, evidence),
-        "within": None if evidence.within is None else evidence.within.edges.copy(),
-        "note": evidence.note(f"a stepwise search by {criterion.upper()}"),
-    }
-    search = search_from(record, whole, evidence.correlations.on(whole), evidence.n)
+    search = StepwiseSearch(settings, whole, evidence.correlations(None).on(whole), evidence.n)
 
     def current() -> Graph:
         return Graph(evidence.nodes, whole.edges[search.present])
@@ -107,16 +114,8 @@ def select(
 
         # An ordinary fit names the cause if the first graph has no estimate.
         if not run(False) and not (evidence.fit(current(), TOL).estimate.converged and run(True)):
-            raise InputError(
-                "the first graph cannot be fitted accurately enough to compare it with others, "
-                "since its variables are nearly collinear; start from one with fewer edges"
-            )
-    if search.undecided:
-        warn(
-            f"the fits of {search.undecided} single changes to the selected graph did not "
-            f"converge, and were skipped; their estimates may not exist",
-            ConvergenceWarning,
-        )
+            raise InputError(_NO_START)
+    _warn_of_undecided(search.undecided)
     found, places = search.solution, np.append(np.ones(evidence.p, bool), search.present)
     estimate = Estimate(
         k=found.precision[places],
@@ -126,18 +125,48 @@ def select(
         iterations=int(found.iterations),
         residual=float(found.residual),
         tol=TOL,
-        ridge=0.0,
-        search=record,
     )
-    return evidence.result(current(), estimate)
+    return evidence.result(settings, current(), estimate)
 
 
-def _kept(keep: Any, evidence: Evidence) -> np.ndarray:
+@small_steps()
+def _with_gaps(evidence: Evidence, likelihood: Likelihood, settings: Stepwise) -> Fitted:
+    search = StepwiseWithGaps(likelihood, settings, evidence.n, TOL)
+    with sparing_cores(evidence.p), progress(None, "steps") as bar:
+        found = search.run(lambda edges: bar.update(note=f"{edges} edges"))
+    graph = Graph(evidence.nodes, likelihood.whole.edges[found.present])
+    if found.status != Status.CONVERGED:
+        evidence.fit(graph, TOL)
+        raise InputError(_NO_START)
+    warn_of_gaps(likelihood, settings)
+    _warn_of_undecided(search.undecided)
+    k = found.k[np.append(np.ones(graph.p, bool), found.present)]
+    estimate = Estimate(k, found.log_det, "dense", True, found.iterations, found.residual, TOL)
+    return evidence.result(settings, graph, estimate, found.mean)
+
+
+_NO_START = (
+    "the first graph cannot be fitted accurately enough to compare it with others, "
+    "since its variables are nearly collinear; start from one with fewer edges"
+)
+
+
+def _warn_of_undecided(count: int) -> None:
+    if count:
+        warn(
+            f"the fits of {count} single changes to the selected graph did not "
+            f"converge, and were skipped; their estimates may not exist",
+            ConvergenceWarning,
+        )
+
+
+def _kept(keep: Any, allowed: np.ndarray | None, evidence: Evidence) -> np.ndarray:
     """The edges of `keep`, which must be allowed."""
     if keep is None:
         return np.empty((0, 2), np.int64)
     edges = evidence.graph_of(keep).edges.copy()
-    if evidence.within is not None and (barred := evidence.within.positions(*edges.T) < 0).any():
+    within = None if allowed is None else Graph(evidence.nodes, allowed)
+    if within is not None and (barred := within.positions(*edges.T) < 0).any():
         raise InputError(
             f"keep has the edge ({listed(evidence.nodes, edges[barred][0])}), which within does "
             f"not allow; add it to within, or take it out of keep"
@@ -145,11 +174,8 @@ def _kept(keep: Any, evidence: Evidence) -> np.ndarray:
     return edges
 
 
-def _search_behind(start: Any, evidence: Evidence) -> dict[str, Any] | None:
-    """The search that found `start`, which a resample has to repeat too."""
-    if not isinstance(start, Fit) or (record := fitted_of(start).estimate.search) is None:
+def _search_behind(start: Any, evidence: Evidence) -> SearchSettings | None:
+    """The search that found `start`, which a resample repeats too unless it saw other rows."""
+    if (given := record_of(start)) is None or lineage.saw(given, evidence.rows) is False:
         return None
-    place = {label: v for v, label in enumerate(evidence.nodes)}
-    by_name = all(label in place for label in start.nodes)
-    rank = [place[label] for label in start.nodes] if by_name else range(evidence.p)
-    return renumbered(record, np.array(rank))
+    return lineage.search_of(given, evidence.start)

@@ -16,6 +16,7 @@ from jaxggm.gaussian.existence import is_degenerate
 from jaxggm.gaussian.inference import refits
 from jaxggm.gaussian.inference.refits import Family, Refits, toggled
 from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.recipe import Stepwise
 from jaxggm.gaussian.search.gains import Gains
 from jaxggm.graph.model import Graph
 from jaxggm.kernels.compiling import on_accelerator
@@ -69,8 +70,16 @@ def method_of(subgraph: Solution) -> str:
     return "dense" if subgraph.iterations <= OPENING_BUDGET else "newton"
 
 
-class Search:
-    """A search among the subgraphs of the complete graph `whole`, whose pattern vector is `s`.
+def mask_of(whole: Graph, edges: np.ndarray | None) -> np.ndarray:
+    """Which pairs of the complete graph are among `edges`. `None` stands for all."""
+    mask = np.full(whole.m, edges is None)
+    if edges is not None:
+        mask[whole.positions(*edges.T) - whole.p] = True
+    return mask
+
+
+class StepwiseSearch:
+    """A search among the subgraphs of the complete graph `whole`, for `n` rows with moments `s`.
 
     Attributes
     ----------
@@ -84,18 +93,13 @@ class Search:
         The changes that the last step skipped because their fits did not converge.
     """
 
-    def __init__(
-        self,
-        whole: Graph,
-        s: np.ndarray,
-        price: float,
-        present: np.ndarray,
-        addable: np.ndarray,
-        deletable: np.ndarray,
-    ) -> None:
-        self.whole, self.price, self.present = whole, price, present
-        self.s = np.nan_to_num(s)
-        self.addable, self.deletable = addable & ~is_degenerate(s[whole.p :]), deletable
+    def __init__(self, settings: Stepwise, whole: Graph, s: np.ndarray, n: float) -> None:
+        allowed, kept = mask_of(whole, settings.within), mask_of(whole, settings.keep)
+        self.whole, self.s = whole, np.nan_to_num(s)
+        self.price = float(settings.criterion.edge_price(whole.p, n) / n)
+        self.present = mask_of(whole, settings.start) & allowed | kept
+        self.addable = allowed & (settings.direction != "backward") & ~is_degenerate(s[whole.p :])
+        self.deletable = ~kept & (settings.direction != "forward")
         self.fit: Any = None
         self.undecided = 0
 
@@ -109,19 +113,27 @@ class Search:
 
         `exists` says that the first graph is known to have an estimate.
         """
-        first = yield Wanted(self.s, 0 * self.s, self.present[None], np.array([exists]))
-        self.fit = first.some(0)
-        if np.isnan(self.fit.log_likelihood):
+        if not (yield from self.begin(exists, 0 * self.s)):
             return False
-        while True:
-            now = self.solution
-            gains = Gains(self.whole, self.s, self.present, now.precision, float(now.residual))
-            prices = np.where(self.present, -self.price, self.price)
-            allowed = np.flatnonzero(np.where(self.present, self.deletable, self.addable))
-            if self.whole.p > MAX_SINGLE_STEPS and (yield from self._leap(gains, prices, allowed)):
-                continue
-            if not (yield from self._step(gains, prices, allowed)):
-                return True
+        while (yield from self.step()):
+            pass
+        return True
+
+    def begin(self, exists: bool, init: np.ndarray) -> Asking:
+        """Fit the current graph. Returns whether that succeeded."""
+        first = yield Wanted(self.s, init, self.present[None], np.array([exists]))
+        self.fit = first.some(0)
+        return not np.isnan(self.fit.log_likelihood)
+
+    def step(self) -> Asking:
+        """Improve the current graph once. Returns whether that could be done."""
+        now = self.solution
+        gains = Gains(self.whole, self.s, self.present, now.precision, float(now.residual))
+        prices = np.where(self.present, -self.price, self.price)
+        allowed = np.flatnonzero(np.where(self.present, self.deletable, self.addable))
+        if self.whole.p > MAX_SINGLE_STEPS and (yield from self._leap(gains, prices, allowed)):
+            return True
+        return (yield from self._step(gains, prices, allowed))
 
     def _step(self, gains: Gains, prices: np.ndarray, allowed: np.ndarray) -> Asking:
         """Rank the changes by their sure gains, and make the best of the first batch that gains."""

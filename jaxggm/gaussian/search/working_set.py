@@ -15,7 +15,7 @@ from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
 from jaxggm.gaussian.search.correlations import Correlations
-from jaxggm.gaussian.search.point import Point
+from jaxggm.gaussian.search.point import PathPoint
 from jaxggm.gaussian.search.screening import violations
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import carried_over, trace_of_product
@@ -36,10 +36,10 @@ def fit_on_tree(
     correlations: Correlations,
     penalty: float,
     tol: float,
-    start: Point | None,
+    start: PathPoint | None,
     report: Callable[[float], None],
     whole_fits: bool,
-) -> Point:
+) -> PathPoint:
     """The lasso. With `whole_fits`, it gives up on any tree that a whole matrix would beat."""
     p, within, rounds = correlations.p, correlations.within, 0
     support = Graph(range(p), np.empty((0, 2), np.int64)) if start is None else start.graph
@@ -67,7 +67,7 @@ def fit_on_tree(
     else:
         status = Status.MAX_ITER
     trace = float(trace_of_product(p, at.k, s))
-    return Point(
+    return PathPoint(
         penalty, support, k, at.log_det, trace, max(residual, worst), rounds, status, "newton"
     )
 

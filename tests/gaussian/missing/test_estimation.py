@@ -14,7 +14,7 @@ from missing_cases import assert_is_stationary, punched, survey
 import jaxggm
 from jaxggm.gaussian.missing import algebra, em, expectation, holes, resamples, unrestricted
 from jaxggm.gaussian.result import fitted_of
-from jaxggm.gaussian.sufficient import summarise
+from jaxggm.gaussian.search.likelihood import Likelihood
 from jaxggm.inputs.observations import observations
 
 RING = ring(NAMES)
@@ -173,10 +173,9 @@ def test_a_saturated_fit_that_collapses_or_is_too_large_gives_no_deviance(monkey
 
 
 def test_a_search_gets_the_saturated_covariance():
-    data = summarise(observations(survey(), None, missing="ml", choices=["ml"]))
-    np.testing.assert_allclose(
-        data.saturated.matrix(""), ml(survey(), [NAMES]).covariance(), atol=1e-6
-    )
+    likelihood = Likelihood(observations(survey(), None, missing="ml", choices=["ml"]))
+    scale, wanted = likelihood.sample.rows.scale, ml(survey(), [NAMES]).covariance()
+    np.testing.assert_allclose(likelihood.fullest[1] * np.outer(scale, scale), wanted, atol=1e-6)
 
 
 @pytest.mark.parametrize("ridge", [0, 0.1])
@@ -184,12 +183,8 @@ def test_resamples_are_weighted_fits_and_failures_are_flagged(ridge):
     x = survey().to_numpy()
     counts = np.random.default_rng(0).poisson(1, 120)
     weights = np.array([counts, np.isnan(x[:, 0]) | np.isnan(x[:, 1]), np.isnan(x[:, 0])])
-    found = resamples.refit_resamples(fitted_of(ml(survey(), ridge=ridge)), x, weights, 1e-8)
+    found, _ = resamples.refit_resamples(fitted_of(ml(survey(), ridge=ridge)), x, weights, 1e-8)
     assert found.status.tolist() == [0, jaxggm.Status.NO_MLE, jaxggm.Status.INVALID]
     direct = ml(survey(), weights=counts, ridge=ridge)
     np.testing.assert_allclose(found.precision[0], direct.precision_vector, atol=1e-6)
-    covariances = resamples.saturated_covariances(x, weights)
-    whole = ml(survey(), [NAMES], weights=counts)
-    np.testing.assert_allclose(covariances[0], whole.covariance(), atol=1e-6)
-    assert np.isnan(covariances[1:]).all()
     assert np.isnan(found.precision[1:]).all()

@@ -16,7 +16,7 @@ import jaxggm
 from jaxggm import memory
 from jaxggm.arrays import batches, workers
 from jaxggm.gaussian.resampling import bootstrap as driver
-from jaxggm.gaussian.resampling import bootstrap_result, reweighting, rounds, schemes
+from jaxggm.gaussian.resampling import reweighting, rounds, schemes
 
 X, RING = rows(), ring(5)
 N = len(X)
@@ -348,7 +348,7 @@ def test_a_pickle_of_format_1_opens():
 
 def test_a_pickle_from_a_newer_release_is_refused(boot, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(bootstrap_result, "VERSION", bootstrap_result.VERSION + 1)
+        patch.setattr(jaxggm.Bootstrap, "_VERSION", jaxggm.Bootstrap._VERSION + 1)
         stored = pickle.dumps(boot)
     with pytest.raises(jaxggm.InputError, match="upgrade jaxggm"):
         pickle.loads(stored)

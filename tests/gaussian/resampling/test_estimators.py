@@ -84,9 +84,14 @@ def test_parametric_resamples_get_the_gaps_and_the_ridge_once(missing):
     np.testing.assert_array_equal(np.isnan(table), np.isnan(HOLES))
 
 
-def test_weights_that_are_not_given_are_asked_for():
-    with pytest.warns(UserWarning, match="pass the same values as frequencies"):
-        jaxggm.bootstrap(X, jaxggm.fit(X, RING, weights=FREQUENCIES), 3)
+def test_weights_that_the_fit_cannot_supply_are_asked_for():
+    fit = jaxggm.fit(X, RING, weights=FREQUENCIES)
+    for rows_, stored in (X[::-1], fit), (X, pickle.loads(pickle.dumps(fit))):
+        with pytest.raises(jaxggm.InputError, match="pass the same values as frequencies"):
+            jaxggm.bootstrap(rows_, stored, 3)
+    with pytest.warns(UserWarning, match="unweighted estimate|do not give this fit") as caught:
+        jaxggm.bootstrap(rows(seed=1), fit, 3)
+    assert len(caught) == 2
 
 
 def test_a_fit_of_another_matrix_is_pointed_out():

@@ -10,7 +10,6 @@ from gaussian_cases import NAMES, covariance, dense_fit, dense_log_likelihood, r
 from scipy import stats
 
 import jaxggm
-from jaxggm.gaussian.resampling import groups as module
 from jaxggm.gaussian.resampling import schemes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -33,6 +32,10 @@ def dense_statistics(x, group):
     return ratio, sizes @ (z - np.average(z, 0, sizes)) ** 2, partial
 
 
+def measures(partial):
+    return np.array([np.ptp(partial, axis=0).max(), np.ptp(abs(partial).sum(axis=1))])
+
+
 @pytest.fixture(scope="module")
 def test():
     return jaxggm.compare_groups(DATA, "site", ring(NAMES), permutations=40, seed=2)
@@ -48,9 +51,15 @@ def test_every_figure_against_a_loop(test):
     centred = X - DATA.groupby("site").transform("mean").to_numpy()
     shuffles = schemes.shuffled(GROUP, 3, 2)(0, 120).reshape(40, 3, -1).argmax(axis=1)
     assert (np.sort(shuffles) == np.sort(GROUP)).all()
-    ratios, null, _ = map(
-        np.array, zip(*(dense_statistics(centred, g) for g in shuffles), strict=True)
+    ratios = np.array([dense_statistics(centred, g)[0] for g in shuffles])
+    scaled = centred / DATA.groupby("site").transform("std", ddof=0).to_numpy()
+    _, null, networks = map(
+        np.array, zip(*(dense_statistics(scaled, g) for g in shuffles), strict=True)
     )
+    sizes = np.array([measures(each) for each in networks])
+    np.testing.assert_allclose(test.network_table().statistic, measures(partial), atol=1e-7)
+    as_large = (sizes >= measures(partial)).sum(axis=0)
+    np.testing.assert_array_equal(test.network_table().p_value, (1 + as_large) / 41)
     assert test.permutation_p_value == (1 + (ratios >= ratio).sum()) / 41
     table = test.edge_table()
     np.testing.assert_allclose(table.filter(like="partial").T, partial, atol=1e-7)
@@ -146,7 +155,7 @@ def test_a_pickle_names_only_public_paths_and_has_a_version(test, monkeypatch):
     opened = pickle.loads(stored)
     assert repr(opened) == repr(test)
     assert opened.edge_table().equals(test.edge_table())
-    monkeypatch.setattr(module, "VERSION", 0)
+    monkeypatch.setattr(jaxggm.GroupComparison, "_VERSION", 0)
     with pytest.raises(jaxggm.InputError, match="upgrade jaxggm"):
         pickle.loads(stored)
 

@@ -12,7 +12,6 @@ from gaussian_cases import NAMES, frame, ring
 
 import jaxggm
 from jaxggm.gaussian.resampling import measures, schemes
-from jaxggm.gaussian.resampling import stability as module
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -164,7 +163,7 @@ def test_stability_is_stored_and_drawn(monkeypatch):
     words = [word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)]
     assert [word for word in words if "jax" in word or "pandas" in word] == ["jaxggm"]
     assert pickle.loads(stored).coefficients.equals(stable.coefficients)
-    monkeypatch.setattr(module, "VERSION", 0)
+    monkeypatch.setattr(jaxggm.Stability, "_VERSION", 0)
     with pytest.raises(jaxggm.InputError, match="upgrade jaxggm"):
         pickle.loads(stored)
     ax = stable.plot(pytest.importorskip("matplotlib.figure").Figure().subplots())

@@ -22,14 +22,14 @@ SEARCHES = {
 }
 
 
-def record_of(fit):
-    return fitted_of(fit).estimate.search
+def recipe_of(fit):
+    return fitted_of(fit).recipe
 
 
 @pytest.mark.parametrize("search", SEARCHES.values(), ids=SEARCHES)
 def test_each_member_gets_its_own_search(search):
     fits = [search(x) for x in SAMPLES]
-    repeated = repeat_search(record_of(fits[0]), COVARIANCES, SIZES)
+    repeated = repeat_search(recipe_of(fits[0]), COVARIANCES, SIZES)
     assert (repeated.status == Status.CONVERGED).all()
     for fit, precision, penalty in zip(fits, repeated.precision, repeated.penalty, strict=True):
         np.testing.assert_allclose(precision, fit.precision.toarray(), rtol=1e-5)
@@ -37,11 +37,11 @@ def test_each_member_gets_its_own_search(search):
 
 
 def test_a_bad_member_leaves_the_others_as_they_were():
-    record, spoiled = record_of(jaxggm.lasso(SAMPLES[0])), np.tile(COVARIANCES, (30, 1, 1))
+    recipe, spoiled = recipe_of(jaxggm.lasso(SAMPLES[0])), np.tile(COVARIANCES, (30, 1, 1))
     spoiled[0, 2] = spoiled[0, :, 2] = 0
     spoiled[3, 0, 1] = spoiled[3, 1, 0] = np.nan
-    clean = repeat_search(record, COVARIANCES, SIZES)
-    found = repeat_search(record, spoiled, np.tile(SIZES, 30))
+    clean = repeat_search(recipe, COVARIANCES, SIZES)
+    found = repeat_search(recipe, spoiled, np.tile(SIZES, 30))
     assert found.status.tolist() == [Status.INVALID] + [Status.CONVERGED] * 89
     assert np.isnan(found.precision[0]).all()
     assert found.precision[3, 0, 1] == 0
