@@ -79,7 +79,7 @@ def _condition(plan: Plan, precision: Array, x: Array, noise: Array) -> Conditio
     what is observed, `u` has precision `Q = T K T + O` and mean `-inverse(Q) T K y`. `Q` has the
     pattern of `K`, and stays well scaled as an error shrinks to nothing.
     """
-    prior, (rows, columns, _) = Factored.of(plan, precision), entries(plan)
+    prior, (rows, columns, _) = Factored.of(plan, precision).checked(), entries(plan)
     observed = ~jnp.isnan(x) & ~jnp.isposinf(noise)
     exact = observed & (noise == 0)
     y = jnp.where(observed, x, 0)

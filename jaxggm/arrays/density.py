@@ -11,6 +11,7 @@ from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import as_vector, entries, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import Field, derivative
+from jaxggm.engine.substitution import unless_singular
 from jaxggm.kernels.meshes import on_any_mesh
 from jaxggm.schedule.levels import Levels
 
@@ -34,7 +35,7 @@ def marginals(plan: Plan, precision: Any) -> Array:
 @on_any_mesh
 def _log_likelihood(plan: Plan, precision: Array, s: Array) -> Array:
     trace = jnp.sum(entries(plan)[2].astype(s.dtype) * precision * s)
-    log_det = _log_det(fixed_of(plan), pad(plan, precision))
+    log_det = _log_det(fixed_of(plan), pad(plan, precision), precision[: plan.p])
     return (log_det - trace - plan.p * float(np.log(2 * np.pi))) / 2
 
 
@@ -51,13 +52,13 @@ def fixed_of(plan: Plan) -> Fixed:
 
 
 @jax.custom_jvp
-def _log_det(fixed: Fixed, precision: Array) -> Array:
-    return passes.factor(fixed[0], precision).log_det
+def _log_det(fixed: Fixed, precision: Array, diagonal: Array) -> Array:
+    return unless_singular(fixed[0], passes.factor(fixed[0], precision), diagonal).log_det
 
 
 @_log_det.defjvp
 def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _log_det(*primals), jnp.sum(derivative(LOG_DET_GRADIENT, *primals) * tangents[1])
+    return _log_det(*primals), jnp.sum(derivative(LOG_DET_GRADIENT, *primals[:2]) * tangents[1])
 
 
 def _weighted(weights: Array, factored: passes.Factor, values: Array) -> Array:

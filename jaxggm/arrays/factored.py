@@ -16,7 +16,7 @@ from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.vectors import entries, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import derivative
-from jaxggm.engine.substitution import substitute
+from jaxggm.engine.substitution import substitute, unless_singular
 from jaxggm.kernels.indexing import add_at, take
 from jaxggm.kernels.meshes import sealed
 
@@ -33,6 +33,11 @@ class Factored(NamedTuple):
         """Factor `precision`."""
         constant = pad(plan, lax.stop_gradient(precision))
         return cls(plan, precision, passes.factor(fixed_of(plan)[0], constant))
+
+    def checked(self) -> "Factored":
+        """The same, for a caller's `K`, which may be singular and yet have been factored."""
+        diagonal = lax.stop_gradient(self.precision[: self.plan.p])
+        return self._replace(factor=unless_singular(fixed_of(self.plan)[0], self.factor, diagonal))
 
     def validity(self) -> Array:
         """1, or NaN. A product with it spoils derivatives as well as values."""

@@ -56,7 +56,7 @@ def _columns(x: Array) -> Array:
 @jax.jit
 @partial(on_any_mesh, row_axes=0)
 def _log_density(plan: Plan, precision: Array, x: Array) -> Array:
-    factored = Factored.of(plan, precision)
+    factored = Factored.of(plan, precision).checked()
     squares = jnp.sum(x * _precision_product(plan, precision, x), axis=-1) * factored.validity()
     return (factored.log_det() - squares - plan.p * math.log(2 * math.pi)) / 2
 
@@ -70,4 +70,4 @@ def _precision_product(plan: Plan, precision: Array, x: Array) -> Array:
 @jax.jit
 @partial(on_any_mesh, row_axes=1)
 def _covariance_product(plan: Plan, precision: Array, x: Array) -> Array:
-    return Factored.of(plan, precision).solve(_columns(x)).T.reshape(x.shape)
+    return Factored.of(plan, precision).checked().solve(_columns(x)).T.reshape(x.shape)

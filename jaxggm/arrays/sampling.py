@@ -13,6 +13,7 @@ from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import as_vector, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import Field, derivative
+from jaxggm.engine.substitution import unless_singular
 from jaxggm.errors import InputError
 from jaxggm.kernels.fronts import Front, extend, product
 from jaxggm.kernels.indexing import add_at, read, take, write
@@ -74,7 +75,9 @@ def _colour(levels: Levels, factored: passes.Factor, noise: Array) -> Array:
 
 @jax.custom_jvp
 def _draws(fixed: Fixed, precision: Array) -> Array:
-    return _colour(fixed[0], passes.factor(fixed[0], precision), fixed[2])
+    levels, _, noise = fixed
+    factored = unless_singular(levels, passes.factor(levels, precision), precision[: len(noise)])
+    return _colour(levels, factored, noise)
 
 
 @_draws.defjvp

@@ -6,11 +6,13 @@ Right-hand sides are the columns of a `(p, count)` array.
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxggm.engine import passes
 from jaxggm.kernels.fronts import Conditional, product
 from jaxggm.kernels.indexing import add_at, read, take
+from jaxggm.kernels.meshes import sealed
 from jaxggm.schedule.levels import Chunks, Levels
 
 
@@ -24,6 +26,19 @@ def substitute(levels: Levels, conditionals: tuple[Conditional, ...], b: Array) 
     for chunks, stored in reversed(classes):
         x = passes.downward(chunks, partial(_pass_down, chunks, stored, b), x)
     return x
+
+
+def unless_singular(levels: Levels, factored: passes.Factor, diagonal: Array) -> passes.Factor:
+    """The factor, with a `log_det` of NaN if only rounding made `K` definite.
+
+    That befalls about half of all Laplacians, whose last pivot is then noise that grows with `p`.
+    One step of inverse iteration bounds the least eigenvalue of `K`, scaled to a unit diagonal.
+    """
+    root = jnp.sqrt(diagonal)
+    probe = 1 + 2 * jnp.sin(jnp.arange(len(root), dtype=root.dtype) ** 2)
+    u = root * sealed(substitute)(levels, factored.conditionals, (root * probe)[:, None])[:, 0]
+    definite = jnp.sum(u * probe) > 2 * float(jnp.finfo(root.dtype).eps) * jnp.sum(u * u)
+    return factored._replace(log_det=jnp.where(definite, factored.log_det, np.nan))
 
 
 def _pass_up(chunks: Chunks, stored: Conditional, number: Array, b: Array) -> Array:
