@@ -67,6 +67,12 @@ class GraphicalNormal(Distribution):
             if not _traced(peak) and jnp.isnan(peak).any():
                 raise InputError("The precision of a GraphicalNormal must be positive definite.")
 
+    @classmethod
+    def infer_shapes(cls, loc: Any, plan: Plan, precision: Any) -> tuple[Any, Any]:
+        """The batch and event shapes, from the plan itself and the shapes of the two arrays."""
+        check_plan(plan)
+        return _batch_shape(plan, tuple(loc) or (plan.p,), tuple(precision)), (plan.p,)
+
     @property
     def plan(self) -> Plan:
         """The graph."""

@@ -5,6 +5,7 @@ Newer pickles name only public paths, so this table does not grow.
 
 import sys
 from importlib import import_module
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -29,4 +30,4 @@ def register() -> None:
     """Let `pickle` import the old paths. Nothing is loaded until one of them is used."""
     for name in _MOVED:
         module = sys.modules[name] = _Forwarding(name)
-        module.__path__ = []
+        module.__path__, module.__spec__ = [], ModuleSpec(name, None, is_package=True)

@@ -14,6 +14,9 @@ from typing import Any, TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
+from jaxggm.errors import InputError
+from jaxggm.report.messages import warn
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -22,25 +25,56 @@ _PLACED: ContextVar[tuple[Any, ...]] = ContextVar("placed", default=())
 
 
 def chosen_devices() -> tuple[Any, ...]:
-    """This process's devices: those of `jax.set_mesh`, or of `jax.default_device`, or else all."""
+    """This process's devices: those of `jax.set_mesh`, or of `jax.default_device`, or else all.
+
+    The CPU stands in for devices that have no float64.
+    """
     if devices := _PLACED.get():
         return devices
-    mesh, default = jax.sharding.get_mesh(), jax.default_device.value
+    with jax.core.eval_context():
+        mesh, default = jax.sharding.get_mesh(), jax.default_device.value
     if not mesh.empty and mesh.local_devices:
-        return tuple(mesh.local_devices)
-    if default is None or isinstance(default, str):
-        return tuple(jax.local_devices(backend=default))
-    return (default,)
+        devices = tuple(mesh.local_devices)
+    elif default is None or isinstance(default, str):
+        devices = tuple(jax.local_devices(backend=default))
+    else:
+        devices = (default,)
+    return devices if _has_float64(devices[0]) else _instead_of(devices[0].platform)
+
+
+def _has_float64(device: Any) -> bool:
+    return device.platform.lower() not in ("metal", "mps", "neuron", "tpu")
+
+
+@cache
+def _instead_of(platform: str) -> tuple[Any, ...]:
+    if not (devices := host_device()):
+        raise InputError(
+            f"statistics need float64, which a {platform} device lacks, and JAX was started "
+            "without its CPU; add cpu to JAX_PLATFORMS"
+        )
+    warn(
+        f"a {platform} device has no float64, so statistics are computed on the CPU; solve and "
+        "the other array functions still run on the device, in float32"
+    )
+    return devices
 
 
 @contextmanager
 def placed(devices: tuple[Any, ...] = ()) -> Iterator[None]:
-    """Compute in float64 on the chosen devices, free of the axes of the caller's mesh."""
+    """Compute in float64 on the chosen devices, free of the caller's trace, mesh and debugging.
+
+    Padding and failed resamples are NaN by design, and a fit that is not compiled takes hours.
+    """
     devices = devices or chosen_devices()
     with ExitStack() as stack:
         stack.callback(_PLACED.reset, _PLACED.set(devices))
+        stack.enter_context(jax.core.eval_context())
         stack.enter_context(jax.enable_x64())
         # Each of these settings is part of a compiled program's key, so none is made needlessly.
+        for flag in ("debug_nans", "debug_infs", "disable_jit"):
+            if getattr(jax.config, f"jax_{flag}"):
+                stack.enter_context(getattr(jax, flag)(False))
         if not jax.sharding.get_mesh().empty:
             stack.enter_context(jax.set_mesh(None))
         if devices[0] != (jax.default_device.value or jax.local_devices()[0]):
@@ -96,25 +130,28 @@ def in_threads(
 
 class _Blas:
     """BLAS's threads spin on the cores that fits need. Their count is one for the whole process,
-    so the first of overlapping holders lowers it, and the last puts it back.
+    and threadpoolctl lets only the thread that lowered it put it back. So the first thread to
+    come holds it for as long as it needs it, and others meanwhile leave it alone.
     """
 
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock, self._holds, self._owner = threading.Lock(), 0, 0
         self._undo = ExitStack()
 
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
-            if not self._holders:
+            if not self._holds:
+                self._owner = threading.get_ident()
                 self._undo.enter_context(_thread_pools().limit(limits=1))
-            self._holders += 1
+            own = self._owner == threading.get_ident()
+            self._holds += own
         try:
             yield
         finally:
             with self._lock:
-                self._holders -= 1
-                if not self._holders:
+                self._holds -= own
+                if own and not self._holds:
                     self._undo.close()
 
 

@@ -1,7 +1,8 @@
 """What Ctrl-C does.
 
-Python sees it only once XLA has finished compiling, and loses it when it falls in one of JAX's
-callbacks of the garbage collector. So it ends the process outright, unless a file needs removing.
+A library call puts it off until XLA has finished compiling, and Python loses it when it falls in
+one of JAX's callbacks of the garbage collector. So it ends the process outright, unless a file
+needs removing.
 """
 
 import signal

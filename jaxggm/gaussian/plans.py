@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxggm.arrays.plan import Plan, compile_graph
+from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
 from jaxggm.kernels.compiling import on_accelerator
@@ -15,6 +16,7 @@ from jaxggm.kernels.compiling import on_accelerator
 MAX_CACHED_PARAMETERS = 50_000
 
 
+@placed()
 def plan_for(graph: Graph, method: str, given: Any = None) -> Plan:
     """The plan of `graph`. `given` is the caller's form of it, which may be a plan already."""
     if not isinstance(method, str):

@@ -5,13 +5,13 @@ import numpy as np
 
 from jaxggm.arrays.eager import run
 from jaxggm.arrays.plan import Plan, compiled
+from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.errors import ConvergenceWarning
 from jaxggm.gaussian import existence
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import scales
-from jaxggm.kernels.meshes import on_one_device
 from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import progress
 from jaxggm.schedule.choice import TINY
@@ -119,7 +119,7 @@ def _diverges(graph: Graph, s: np.ndarray, solution: Solution) -> bool:
 def _solve(
     plan: Plan, s: np.ndarray, tol: float, max_iter: int | None, start: np.ndarray | None
 ) -> tuple[Solution, str]:
-    with jax.enable_x64(), on_one_device(), progress(None, "iterations") as bar:
+    with placed(), progress(None, "iterations") as bar:
 
         def report(iterations: int, residual: float) -> None:
             bar.update(max(0, int(iterations) - bar.done), f"residual {residual:.1e}")

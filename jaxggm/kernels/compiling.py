@@ -1,6 +1,8 @@
 """Compiler settings for programs that are called from the host."""
 
 import os
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -33,6 +35,26 @@ def device_bytes() -> int | None:
     return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
 
 
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put a first Ctrl-C off to the end of the block.
+
+    XLA goes on compiling after an interrupt, and crashes if Python exits meanwhile.
+    """
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(
+        signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler)
+    )
+    try:
+        yield
+    finally:
+        if signal.signal(signal.SIGINT, signal.default_int_handler) is signal.default_int_handler:
+            raise KeyboardInterrupt
+
+
 class QuicklyCompiled(Generic[Result]):
     """`jax.jit`, for calls outside any trace, with the settings that compile fastest.
 
@@ -45,7 +67,8 @@ class QuicklyCompiled(Generic[Result]):
     def __call__(self, *arguments: Any) -> Result:
         """`function(*arguments)`."""
         self._make_room()
-        return self._jitted(*arguments)
+        with uninterrupted():
+            return self._jitted(*arguments)
 
     def lowered(self, *arguments: Any) -> Any:
         """The program for these arguments or their shapes, or None if it has been traced before.
@@ -91,7 +114,7 @@ def compiling_aside() -> Iterator[Callable[[Any], None]]:
         with jax.enable_x64(wide), jax.default_device(device):
             lowered.compile()
 
-    with ThreadPoolExecutor(3) as pool:
+    with uninterrupted(), ThreadPoolExecutor(3) as pool:
 
         def start(lowered: Any) -> None:
             if lowered is not None:

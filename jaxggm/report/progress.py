@@ -15,7 +15,7 @@ class Progress:
     def __init__(self, total: int | None, unit: str) -> None:
         self.total, self.unit, self.done = total, unit, 0
         self._started = time.monotonic()
-        self._visible = sys.stderr is not None and sys.stderr.isatty()
+        self._visible = _in_terminal()
         self._bar: Any = None
 
     def update(self, count: int = 1, note: str = "") -> None:
@@ -40,6 +40,13 @@ class Progress:
         """Erase the bar."""
         if self._bar is not None:
             self._bar.close()
+
+
+def _in_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, OSError, ValueError):  # It is None, a logger's stand-in, or closed.
+        return False
 
 
 @contextmanager

@@ -5,7 +5,7 @@ table by the ratios. The sizes are data, so one small program serves tables of e
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxggm.arrays.workers import chosen_devices, placed
+from jaxggm.arrays.workers import chosen_devices, host_device, placed
 from jaxggm.discrete.scaling.tour import EXCHANGE, MEASURE, Link, Schedule, Step, Tour
 from jaxggm.engine.solution import Status
+from jaxggm.kernels.compiling import uninterrupted
 from jaxggm.kernels.fused import one_kernel
 from jaxggm.report.progress import progress
 
@@ -103,7 +104,8 @@ def in_slices(
     """
     with progress(None, "sweeps") as bar:
         while True:
-            state = advance(state, np.int32(min(max_iter, bar.done + max(SLICE // work, 1))))
+            with uninterrupted() if work <= SLICE else nullcontext():
+                state = advance(state, np.int32(min(max_iter, bar.done + max(SLICE // work, 1))))
             made = int(state.iterations)
             if made >= max_iter or int(state.status) != Status.MAX_ITER:
                 return Scaling._make(each if each is None else np.asarray(each) for each in state)
@@ -116,10 +118,7 @@ def on_processor() -> AbstractContextManager[None]:
     A GPU pays microseconds for each of these tiny steps, and adds in no fixed order.
     """
     devices = chosen_devices()
-    if devices[0].platform != "cpu":
-        with suppress(RuntimeError):  # JAX may have been told to leave the CPU alone.
-            devices = tuple(jax.local_devices(backend="cpu"))
-    return placed(devices[:1])
+    return placed(devices[:1] if devices[0].platform == "cpu" else host_device() or devices[:1])
 
 
 def _sweep_in_pieces(tour: Tour, targets: np.ndarray, state: Scaling, tol: float) -> Scaling:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxggm.arrays.solve import solve
+from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
@@ -91,7 +91,7 @@ def _check_definite(graph: Graph, d: np.ndarray) -> None:
     """Some positive definite matrix must have these values on the pattern. Their diagonal is 1."""
     if np.bincount(graph.edges.ravel(), np.abs(d[graph.p :]).repeat(2), 1).max() < 1:
         return
-    with jax.enable_x64():
+    with placed():
         converged = bool(solve(plan_for(graph, "auto"), d).converged)
     if not converged:
         raise InputError(

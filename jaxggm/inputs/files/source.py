@@ -1,18 +1,15 @@
 """The bytes of an input file: opened, decompressed, held to a size limit, and their encoding."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import os
 import re
 import sys
 import zipfile
-import zlib
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import PurePosixPath
-from typing import IO, Any
+from typing import IO
 
 from jaxggm.errors import InputError
 from jaxggm.report.messages import warn
@@ -21,7 +18,7 @@ MAX_BYTES = 2**30
 # Graphs, matrices and workbooks are held whole as Python objects, at many times their size.
 MAX_HELD_BYTES = 2**28
 
-_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+_COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 _MAX_LAYERS = 3
 _NOTES = re.compile(r"(read.?me|licen[cs]e|codebook).*|.*\.(md|pdf|docx?|html?)", re.IGNORECASE)
 # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
@@ -69,7 +66,14 @@ def load(path: str, limit: int, member: str | None = None) -> Source:
             if (packed := _packed(content, name, member)) is None:
                 break
             content = _read_within_limit(packed, name, limit)
-        except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        except (InputError, MemoryError):
+            raise
+        except ImportError as error:
+            raise InputError(
+                f"this Python was built without {error.name}; unpack {name}"
+            ) from error
+        # Each kind of compression has errors of its own.
+        except Exception as error:
             raise InputError(f"{name} is damaged or cut short ({error})") from error
     return Source(name, content, limit)
 
@@ -78,10 +82,13 @@ def _packed(content: bytes, name: str, member: str | None) -> IO[bytes] | None:
     """A stream of what is compressed in `content`, if anything is. A workbook stays as it is."""
     for magic, module in _COMPRESSIONS.items():
         if re.match(magic, content):
-            return module.open(io.BytesIO(content))
+            return import_module(module).open(io.BytesIO(content))
     if not content.startswith(b"PK\x03\x04") or not zipfile.is_zipfile(io.BytesIO(content)):
         return None
-    archive = zipfile.ZipFile(io.BytesIO(content))
+    return _member(zipfile.ZipFile(io.BytesIO(content)), name, member)
+
+
+def _member(archive: zipfile.ZipFile, name: str, member: str | None) -> IO[bytes] | None:
     paths = [
         path for path in archive.namelist() if not re.search(r"(^|/)(\.[^/]|__MACOSX)|/$", path)
     ]
