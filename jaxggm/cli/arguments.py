@@ -111,8 +111,11 @@ def _bootstrap(parser: argparse.ArgumentParser) -> None:
     search = parser.add_argument_group("searching for the graph")
     text = "search for the graph, and again in every resample"
     search.add_argument("--reselect", action="store_true", help=text)
-    _add_criterion(search, "bic")
+    text = "a stepwise search (the default), or the lasso, of all pairs of the variables"
+    search.add_argument("--search", choices=("select", "lasso"), help=text)
+    _add_criterion(search, None)
     _add_direction(search)
+    _add_penalty(search)
     _add_columns(search)
     _add_output(parser, "the intervals", "the intervals")
     _add_reading(parser)
@@ -137,9 +140,7 @@ def _lasso(parser: argparse.ArgumentParser) -> None:
     """Find a graph by the graphical lasso."""
     add = parser.add_argument
     add("data", metavar="DATA", help=_DATA)
-    text = "on the scale of correlations (default: the best along a path, by --criterion)"
-    add("--penalty", metavar="L", type=_NOT_NEGATIVE, help=text)
-    add("--refit", action="store_true", help="fit each graph by maximum likelihood")
+    _add_penalty(parser)
     add("--within", dest="graph", metavar="GRAPH", help="the variables, and the edges allowed")
     _add_criterion(parser, "ebic")
     _add_covariance(parser)
@@ -241,7 +242,15 @@ def _add_covariance(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_rows(parser: argparse.ArgumentParser, choices: Sequence[str] = tuple(_MISSING)) -> None:
-    parser.add_argument("--weights", metavar="COLUMN", help="the column of each row's frequency")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--weights", metavar="COLUMN", help="the column of each row's frequency")
+    text = "the column that says how much of a population each row stands for, on any scale"
+    either("--survey-weights", metavar="COLUMN", help=text)
+    kinds, text = (
+        ("pearson", "spearman", "polychoric"),
+        "the last two suit ratings (default: pearson)",
+    )
+    parser.add_argument("--correlation", choices=kinds, default="pearson", help=text)
     text = "; ".join(f"{choice}: {_MISSING[choice]}" for choice in choices)
     text += f" (default: {choices[0]})"
     parser.add_argument("--missing", choices=choices, default=choices[0], help=text)
@@ -252,9 +261,15 @@ def _add_ridge(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ridge", metavar="R", type=_NOT_NEGATIVE, default=0.0, help=text)
 
 
-def _add_criterion(group: Any, default: str) -> None:
-    add = group.add_argument
-    add("--criterion", choices=("aic", "bic", "ebic"), default=default, help=f"default: {default}")
+def _add_penalty(group: Any) -> None:
+    text = "on the scale of correlations (default: the best along a path, by --criterion)"
+    group.add_argument("--penalty", metavar="L", type=_NOT_NEGATIVE, help=text)
+    group.add_argument("--refit", action="store_true", help="fit each graph by maximum likelihood")
+
+
+def _add_criterion(group: Any, default: str | None) -> None:
+    add, text = group.add_argument, f"default: {default or 'bic for select, and ebic for lasso'}"
+    add("--criterion", choices=("aic", "bic", "ebic"), default=default, help=text)
     add("--gamma", type=_NOT_NEGATIVE, default=0.5, help="the parameter of ebic (default: 0.5)")
 
 

@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 
 _FIGURES = "n nodes method converged iterations residual log_likelihood deviance df p_value aic bic"
 _EVERY_COLUMN: dict[str, Any] = {"columns": None, "exclude": None}
-_NO_SEARCH = _EVERY_COLUMN | {"criterion": "bic", "gamma": 0.5, "direction": "both"}
+_NO_LASSO: dict[str, Any] = {"penalty": None, "refit": False}
+_NO_STEPS: dict[str, Any] = {"direction": "both"}
+_NO_SEARCH = _EVERY_COLUMN | _NO_LASSO | _NO_STEPS | {"search": None, "gamma": 0.5}
 
 
 def fit(args: Namespace, dialect: Dialect) -> Report:
@@ -50,30 +52,33 @@ def lasso(args: Namespace, dialect: Dialect) -> Report:
 
 def bootstrap(args: Namespace, dialect: Dialect) -> Report:
     """Intervals for the partial correlations."""
-    options = attributes(args, "kind seed method tol reselect missing")
+    options, search = attributes(args, "kind seed method tol reselect"), None
     model: Any
     if args.reselect:
         refuse_flags(args, {"ridge": 0.0}, "cannot be used with --reselect")
-        problem, model = _selected(args, dialect)
+        problem, model, search = _searched(args, dialect)
     else:
-        refuse_flags(args, _NO_SEARCH, "is about the search, and needs --reselect")
+        unused = _NO_SEARCH | {"criterion": "bic" if args.criterion else None}
+        refuse_flags(args, unused, "is about the search, and needs --reselect")
         problem = _problem(args, dialect, args.graph)
         model, options["ridge"] = problem.graph, args.ridge
-    boot = jaxggm.bootstrap(
-        problem.data, model, args.resamples, frequencies=problem.weights, **options
-    )
+    options |= _sample(args, problem)
+    options["frequencies"] = options.pop("weights")
+    boot = jaxggm.bootstrap(problem.data, model, args.resamples, **options)
     intervals = boot.intervals(args.level)
+    how = "" if search is None else f"Each resample repeated {search}\n"
     count, fitted = len(boot.converged), int(boot.converged.sum())
 
     def text() -> str:
         return (
-            f"Resampling ({args.kind}): {fitted:,} of {count:,} resamples have a fit\n\n"
+            f"Resampling ({args.kind}): {fitted:,} of {count:,} resamples have a fit\n"
+            f"{how}\n"
             f"Partial correlations with {100 * args.level:g}% intervals\n{aligned(intervals)}"
         )
 
     def json() -> dict[str, Any]:
         counts = {"resamples": count, "converged": fitted, "intervals": intervals}
-        return attributes(args, "kind seed level") | counts
+        return attributes(args, "kind seed level") | counts | ({"search": search} if search else {})
 
     def picture() -> Axes:
         from jaxggm.report.plots import draw_intervals
@@ -134,19 +139,28 @@ def _warn_of_range(given: pd.DataFrame, filled: pd.DataFrame) -> None:
 def _problem(args: Namespace, dialect: Dialect, graph: str | None) -> Problem:
     if graph is not None:
         refuse_flags(args, _EVERY_COLUMN, "is not allowed with a graph, which names the variables")
-    columns = {"chosen": vars(args).get("columns"), "excluded": vars(args).get("exclude")}
+    columns: dict[str, Any] = {
+        "chosen": vars(args).get("columns"),
+        "excluded": vars(args).get("exclude"),
+    }
     if vars(args).get("covariance") is None:
         gaps = args.missing != "raise"
-        return read_observations(args.data, graph, dialect, args.weights, gaps=gaps, **columns)
+        if args.survey_weights is None:
+            return read_observations(args.data, graph, dialect, args.weights, gaps=gaps, **columns)
+        options = {"gaps": gaps, "flag": "--survey-weights", **columns}
+        return read_observations(args.data, graph, dialect, args.survey_weights, **options)
     if args.weights is not None or args.missing in ("ml", "pairwise"):
         raise InputError("--weights and --missing are about rows of data, not --covariance")
+    unused = {"survey_weights": None, "correlation": "pearson"}
+    refuse_flags(args, unused, "is about rows of data, not --covariance")
     return read_covariance(args.data, graph, dialect, **columns)
 
 
 def _sample(args: Namespace, problem: Problem) -> dict[str, Any]:
     """The arguments that say what the data are."""
     if vars(args).get("covariance") is None:
-        return {"weights": problem.weights, "missing": args.missing}
+        kind = "weights" if args.survey_weights is None else "survey_weights"
+        return {"weights": None, kind: problem.weights} | attributes(args, "missing correlation")
     return {"n": args.covariance}
 
 
@@ -154,6 +168,24 @@ def _fitted(args: Namespace, problem: Problem) -> jaxggm.Fit:
     call: Any = jaxggm.fit_covariance if vars(args).get("covariance") else jaxggm.fit
     options = attributes(args, "method tol max_iter ridge") | _sample(args, problem)
     return call(problem.data, graph=problem.graph, **options)
+
+
+def _searched(args: Namespace, dialect: Dialect) -> tuple[Problem, jaxggm.Fit, str]:
+    """The search that `bootstrap --reselect` repeats, and its description."""
+    from jaxggm.gaussian.result import fitted_of
+
+    args.criterion = args.criterion or ("ebic" if args.search == "lasso" else "bic")
+    if args.search == "lasso":
+        refuse_flags(args, _NO_STEPS, "is about --search select")
+        problem = _problem(args, dialect, args.graph)
+        options = attributes(args, "refit criterion gamma tol") | _sample(args, problem)
+        found, start = jaxggm.lasso(problem.data, args.penalty, **options), ", among all pairs"
+    else:
+        refuse_flags(args, _NO_LASSO, "needs --search lasso")
+        problem, found = _selected(args, dialect)
+        start = "" if args.graph is None else f", from {args.graph}"
+        start += "" if args.search else " (for the lasso, say --search lasso)"
+    return problem, found, f"{fitted_of(found).recipe.search}{start}"
 
 
 def _selected(args: Namespace, dialect: Dialect) -> tuple[Problem, jaxggm.Fit]:

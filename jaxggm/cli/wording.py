@@ -3,7 +3,7 @@
 import re
 
 _KEYWORD = re.compile(
-    r"""(?<![\w'])(ridge|tol|max_iter|method|missing|kind|resamples|triangulation|penalty|criterion|gamma|direction)="""
+    r"""(?<![\w'])(ridge|tol|max_iter|method|missing|kind|resamples|triangulation|penalty|criterion|gamma|direction|correlation)="""
     r"""["']?([\w+-]+(?:\.[\w+-]+)?)["']?"""
 )
 _REPLACING = re.compile(r"use data\.replace\(\[(.*?)\], numpy\.nan\)")
@@ -18,6 +18,9 @@ _CALLS = {
     "with within": "with --within",
     "bootstrap(..., reselect=True)": "jaxggm bootstrap --reselect",
     "reselect=True": "--reselect",
+    "refit=True": "--refit",
+    "as survey_weights": "with --survey-weights",
+    "survey_weights": "--survey-weights",
 }
 
 

@@ -34,6 +34,7 @@ def fit(
     ridge: float = 0.0,
     init: Fit | None = None,
     survey_weights: Any = None,
+    correlation: str = "pearson",
 ) -> Fit:
     """Fit a Gaussian graphical model with a known graph by maximum likelihood.
 
@@ -67,6 +68,10 @@ def fit(
     survey_weights
         How much of a population each row stands for: a column's name, or a number for each row.
         Their scale means nothing, and the sample size is their effective one.
+    correlation
+        `"pearson"`, `"spearman"`, or `"polychoric"`, which takes each pair by its kinds: ordered
+        categoricals and whole numbers with at most 7 values are ordinal. With either of the last
+        two, `precision` is on the scale of correlations, and there are no p-values.
 
     Returns
     -------
@@ -86,7 +91,7 @@ def fit(
         If the iterations end above `tol`. The result then has `converged=False`.
     """
     options, ridge = checked_options(method, tol, max_iter, init), checked_ridge(ridge)
-    asked = Asked.afresh(weights, survey_weights, missing)
+    asked = Asked.afresh(weights, survey_weights, missing, correlation)
     rows, recipe = read_rows(data, required(graph), asked)
     found = fit_observations(rows, replace(recipe, ridge=ridge), options, graph)
     found.recipe = marked(lineage.inherited(found, record_of(graph), rows), rows)

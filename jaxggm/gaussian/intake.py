@@ -10,8 +10,8 @@ from jaxggm.errors import InputError
 from jaxggm.gaussian import lineage
 from jaxggm.gaussian.fingerprint import fingerprint_of
 from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.recipe import MISSING, Recipe, Weighting
-from jaxggm.inputs import per_row
+from jaxggm.gaussian.recipe import CORRELATIONS, MISSING, Recipe, Weighting
+from jaxggm.inputs import ordinal, per_row
 from jaxggm.inputs.frames import as_table, real_array
 from jaxggm.inputs.observations import Observations, observations
 from jaxggm.report.messages import check_choice, warn
@@ -30,10 +30,11 @@ class Asked(NamedTuple):
     frequencies_name: str | None = "frequencies"
 
     @classmethod
-    def afresh(cls, weights: Any, survey_weights: Any, missing: Any) -> "Asked":
+    def afresh(cls, weights: Any, survey_weights: Any, missing: Any, correlation: Any) -> "Asked":
         """Those of `fit` or a search, which leave nothing open."""
         check_choice("missing", missing, MISSING)
-        return cls(weights, survey_weights, missing, None, "weights")
+        check_choice("correlation", correlation, CORRELATIONS)
+        return cls(weights, survey_weights, missing, correlation, "weights")
 
 
 def read_rows(
@@ -65,9 +66,13 @@ def read_rows(
     per_row.check_order(asked.frequencies, data, name)
     per_row.check_order(survey, data, "survey_weights")
     missing = recipe.missing if asked.missing is None else asked.missing
+    correlation = recipe.correlation if asked.correlation is None else asked.correlation
+    choices = _choices_under(correlation, missing, choices)
+    categories = ordinal.categorical_columns(data)
+    variables = per_row.without(table, aside)
     try:
         rows = observations(
-            per_row.without(table, aside),
+            ordinal.with_categories(variables, categories, correlation != "pearson"),
             graph,
             weights=asked.frequencies,
             missing=missing,
@@ -97,11 +102,28 @@ def read_rows(
     elif given is not None:
         weighting = _weighting_of(given, rows, asked.frequencies_name is not None)
     recipe = replace(recipe, source="rows", fingerprint=None, missing=missing, weighting=weighting)
+    kinds = None
+    if correlation == "polychoric":
+        kinds = ordinal.ordinal_columns(rows.x, rows.graph.nodes, categories)
+    recipe = replace(recipe, correlation=correlation, ordinal=kinds)
     if weighting is not None and weighting.values is not None:
         rows = rows._replace(weights=weighting.values[rows.kept])
     if given is not None and recipe.search is not None:
         recipe = replace(recipe, search=lineage.search_of(given, rows.graph))
     return subset(rows, recipe), recipe
+
+
+def _choices_under(correlation: Any, missing: Any, choices: Sequence[str]) -> Sequence[str]:
+    """The treatments of missing values that have a meaning for a kind of correlation."""
+    check_choice("correlation", correlation, CORRELATIONS)
+    if correlation == "pearson":
+        return choices
+    if missing == "ml":
+        raise InputError(
+            f'missing="ml" needs the likelihood of Gaussian values, and '
+            f'correlation="{correlation}" has none; use missing="pairwise" or missing="drop"'
+        )
+    return [choice for choice in choices if choice != "ml"]
 
 
 def subset(rows: Observations, recipe: Recipe, chosen: np.ndarray | None = None) -> Observations:

@@ -86,7 +86,18 @@ def _notes(fit: Fitted) -> list[str]:
             "The sample size is the effective one of the survey weights. Criteria and tests ignore "
             "clusters and strata; bootstrap takes replicate weights, which allow for them."
         )
-    if "pairwise" in fit.parts:
+    if fit.recipe.correlation != "pearson":
+        kinds = (
+            ""
+            if fit.recipe.ordinal is None
+            else f" ({fit.recipe.ordinal.sum():,} ordinal variables)"
+        )
+        notes.append(
+            f"Fitted to {fit.parts['correlation']}{kinds}{', pairwise' * fit.data.incomplete}: the "
+            f"precision is on the scale of correlations, the likelihood treats them as Pearson's, "
+            f"and there are no p-values."
+        )
+    elif "pairwise" in fit.parts:
         notes.append(
             "Covariances are pairwise, and incomplete rows count in full: "
             "the likelihood, the criteria and the tests are approximate, and the tests reject "

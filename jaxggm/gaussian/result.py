@@ -154,7 +154,7 @@ class Fit:
 
     @property
     def p_value(self) -> float | None:
-        """The chi-square tail of `deviance`; `None` with it, and under a ridge or a penalty."""
+        """The chi-square tail of `deviance`; `None` with it, a ridge, a penalty or ordinal data."""
         return self._likelihood.p_value
 
     def edge_table(

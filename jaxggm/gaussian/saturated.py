@@ -40,6 +40,11 @@ class Saturated:
             self._source = self._source()
         return self._source
 
+    @property
+    def is_unheld(self) -> bool:
+        """Whether `S` cannot be had."""
+        return self._source is None
+
     def small_matrix(self) -> np.ndarray | None:
         """`S` if it is at hand and small enough to store with a result."""
         source = self._source

@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxggm.arrays.moments import host_moments
 from jaxggm.errors import InputError
+from jaxggm.gaussian.existence import check_variances
 from jaxggm.gaussian.missing.gaps import Gaps
+from jaxggm.gaussian.ordinal.correlations import correlations, warn_of_limits
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.saturated import MAX_VARIABLES, SMALL, Saturated
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries
+from jaxggm.graph.patterns import complete_graph, entries
 from jaxggm.inputs.covariances import read_covariance
 from jaxggm.inputs.frames import is_instance, real_array
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
@@ -64,6 +66,8 @@ class Sufficient:
 
 def summarise(data: Observations, recipe: Recipe) -> Sufficient:
     """Reduce checked observations to their sufficient statistics. Any gaps are taken pairwise."""
+    if recipe.correlation != "pearson":
+        return _of_correlations(data, recipe)
     graph, x, weights = data.graph, data.x, data.weights
     # An overflow is reported below, by name.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -90,6 +94,37 @@ def summarise(data: Observations, recipe: Recipe) -> Sufficient:
         dropped=len(data.kept) - len(x),
         incomplete=data.incomplete,
     )
+
+
+def _of_correlations(data: Observations, recipe: Recipe) -> Sufficient:
+    """The statistics of variables that have a mean of 0 and these correlations."""
+    graph, x, p = data.graph, data.x, data.graph.p
+    weights = np.ones((1, len(x))) if data.weights is None else data.weights[None]
+
+    def whole(x: np.ndarray) -> np.ndarray:
+        pairs, matrix = complete_graph(graph.nodes), np.empty((p, p))
+        i, j = entries(pairs)
+        matrix[i, j] = matrix[j, i] = correlations(pairs, x, recipe)(weights)[0]
+        return matrix
+
+    if p <= SMALL:
+        saturated = Saturated(matrix := whole(x))
+        s = matrix[entries(graph)]
+    else:
+        held = len(x) * p**2 <= MAX_PRODUCTS / 100 and x.size <= MAX_COPIED_CELLS
+        saturated = Saturated(partial(whole, np.array(x))) if held else Saturated(None, "too large")
+        s = correlations(graph, x, recipe)(weights)[0]
+    check_variances(graph, s, None)
+    if (apart := np.flatnonzero(np.isnan(s[p:]))).size:
+        raise InputError(
+            f"the neighbours {listed(graph.nodes, graph.edges[apart[0]])} do not both vary in the "
+            f"rows that have them both, so they have no correlation; remove that edge"
+        )
+    warn_of_limits(graph.nodes, graph.edges, s[p:])
+    ranked = recipe.correlation == "spearman" and not data.incomplete
+    rows = int(np.count_nonzero(weights)) if ranked else None
+    dropped = len(data.kept) - len(x)
+    return Sufficient(graph, data.n, np.zeros(p), s, saturated, rows, dropped, data.incomplete)
 
 
 def _constant_columns(

@@ -34,15 +34,19 @@ def warn_if_inexact(fit: Fitted, what: str) -> None:
     """Say so where the theory behind `what`, tests or standard errors, does not hold."""
     if not fit.estimate.converged:
         warn(f"the fit has not converged, so its {what} are unreliable", ConvergenceWarning)
-    check_use("tests", fit.parts, what)
+    parts = fit.parts
+    if "correlation" in parts:
+        parts.pop("pairwise", None)
+    check_use("tests", parts, what)
 
 
 def warn_if_pairwise(fit: Fitted) -> None:
     """Say that a figure which comes from the likelihood is not what it seems."""
     if "pairwise" in fit.parts:
+        cure = "drop" if "correlation" in fit.parts else "ml"
         warn(
             "the likelihood, criteria, deviance and p-value of a pairwise fit count incomplete "
-            'rows in full, and reject true models far too often; fit with missing="ml"'
+            f'rows in full, and reject true models far too often; fit with missing="{cure}"'
         )
 
 
@@ -60,7 +64,7 @@ def compare(fit: Fitted, other: Fitted) -> Comparison:
         )
     df = large.graph.m - small.graph.m
     if not (small.has_errors and large.has_errors):
-        warn_if_inexact(large if small.has_errors else small, "tests")
+        warn_if_inexact(small if large.has_errors else large, "tests")
         return Comparison(np.nan, df, np.nan)
     gap = np.abs(_signature(small) - _signature(large)[place]) / scales(small.graph, small.s)
     if not np.isclose(small.n, large.n, rtol=1e-12) or gap.max() > 1e-8:

@@ -49,6 +49,7 @@ def bootstrap(
     missing: str | None = None,
     ridge: float | None = None,
     survey_weights: Any = None,
+    correlation: str | None = None,
     replicate_weights: Any = None,
     replicate_scale: float | None = None,
 ) -> Bootstrap:
@@ -81,7 +82,7 @@ def bootstrap(
         The result has every pair that was ever chosen, and a pair counts as 0 where it was not.
     frequencies
         The `weights` of `fit`: how many cases each row stands for. It is cases that are drawn.
-    missing, ridge, survey_weights
+    missing, ridge, survey_weights, correlation
         As in `fit`. A resample draws rows with equal chances, and they keep their survey weights.
     replicate_weights, replicate_scale
         `(replicates, n)` whole weights as a survey publishes them, to fit in place of resamples,
@@ -104,7 +105,7 @@ def bootstrap(
     count = whole_number("resamples", resamples, least=1)
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
     repetition.check_reselect(reselect, given)
-    asked = Asked(frequencies, survey_weights, missing)
+    asked = Asked(frequencies, survey_weights, missing, correlation)
     rows, recipe = read_rows(data, required(graph), asked, given)
     own_ridge, scale = recipe.ridge, None
     recipe = replace(recipe, ridge=own_ridge if ridge is None else checked_ridge(ridge))

@@ -16,7 +16,8 @@ from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.checks import observed_moments
 from jaxggm.gaussian.missing.resamples import refit_resamples
-from jaxggm.gaussian.recipe import Recipe
+from jaxggm.gaussian.ordinal.correlations import correlations
+from jaxggm.gaussian.recipe import Recipe, Stepwise
 from jaxggm.gaussian.resampling import reweighting
 from jaxggm.gaussian.resampling.rounds import Job, Results
 from jaxggm.gaussian.resampling.schemes import Source
@@ -26,8 +27,9 @@ from jaxggm.graph.patterns import complete_graph, entries, mean_log_likelihood
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
 from jaxggm.inputs.per_row import effective
 
-# A search is given this many covariance matrices at a time, if they are small.
-_SEARCHES = 256
+# A search is given this many covariance matrices at a time, if they are small. A slow one gets
+# fewer, so that its progress shows.
+_SEARCHES, _SLOW = 256, 32
 
 
 class Estimator:
@@ -105,6 +107,8 @@ class Estimator:
         return self._moments(self.rows.x)
 
     def _moments(self, x: np.ndarray) -> reweighting.Reduction:
+        if self.recipe.correlation != "pearson":
+            return correlations(self.pattern, x, self.recipe)
         reduction = reweighting.pairwise if self.rows.incomplete else reweighting.weighted
         return reduction(self.pattern, x, self.mean)
 
@@ -191,7 +195,7 @@ class OfRows(Estimator):
             found = fits(start, stop)
             return found[:, : len(self.s)], found[:, -1]
 
-        return Job(run, len(self.s))
+        return Job(run, len(self.s), most=_SLOW // 4)
 
 
 class IncompleteRefit(OfRows):
@@ -217,7 +221,7 @@ class IncompleteRefit(OfRows):
             values = np.column_stack([ratio, found[..., :-2].reshape(len(n), -1)])
             return values, found[..., -1].max(axis=1)
 
-        return Job(run, 1 + groups * len(self.s))
+        return Job(run, 1 + groups * len(self.s), most=_SLOW // 4)
 
     def _fits(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         solution, objective = refit_resamples(self.fit, x, weights, self.fit.estimate.tol)
@@ -246,7 +250,8 @@ class Reselection(Estimator):
         def run(start: int, stop: int) -> Results:
             return self._searched(covariances(start, stop), sizes(start, stop))
 
-        return Job(run, len(self.s), (1, max(1, min(_SEARCHES, CHUNK_CELLS // len(self.s)))))
+        most = _SLOW if isinstance(self.recipe.search, Stepwise) else _SEARCHES
+        return Job(run, len(self.s), (1, max(1, min(most, CHUNK_CELLS // len(self.s)))), most=most)
 
     def _searched(self, s: np.ndarray, sizes: np.ndarray) -> Results:
         from jaxggm.gaussian.search.repeat import repeat_search

@@ -13,6 +13,7 @@ from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.fitting import Options, fit_observations
 from jaxggm.gaussian.intake import Asked, marked, read_rows, subset
 from jaxggm.gaussian.missing.checks import observed_moments
+from jaxggm.gaussian.ordinal.levels import Levels
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.resampling import repetition, schemes
 from jaxggm.gaussian.resampling.bootstrap_result import failures
@@ -53,6 +54,8 @@ def compare_groups(
     pairs: Any = None,
     frequencies: Any = None,
     survey_weights: Any = None,
+    missing: str | None = None,
+    correlation: str | None = None,
 ) -> GroupComparison:
     """Test whether groups of rows have the same network. Their means may differ.
 
@@ -78,7 +81,7 @@ def compare_groups(
     pairs
         For people who were measured in more than one group: the name of a column, or a label for
         each row, that says who the person is. Labels are then shuffled within a person.
-    frequencies, survey_weights
+    frequencies, survey_weights, missing, correlation
         As in `bootstrap`.
 
     Returns
@@ -99,8 +102,8 @@ def compare_groups(
     repetition.check_reselect(reselect, given)
     named = {"groups": groups, "pairs": pairs}
     aside = {argument: name for argument, name in named.items() if per_row.is_name(name)}
-    asked = Asked(frequencies, survey_weights)
-    rows, recipe = read_rows(data, graph, asked, given, aside=aside, choices=())
+    asked = Asked(frequencies, survey_weights, missing, correlation)
+    rows, recipe = read_rows(data, graph, asked, given, aside=aside)
     check_use("compare_groups", recipe.parts(rows.incomplete))
     if graph is None:
         warn_of_row_numbers(rows.x, rows.graph.nodes, len(rows.kept))
@@ -230,8 +233,19 @@ def _aligned(
     """The rows without the groups' means, and perhaps spreads, so that they can be mixed."""
     x, weights = np.empty(sample.rows.x.shape), np.ones(len(sample.group))
     for g, (part, fit) in enumerate(zip(parts, fits, strict=True)):
-        spread = np.sqrt(observed_moments(part.x, part.weights)[1]) if scaled else 1.0
-        x[sample.group == g] = (part.x - fit.mean) / spread
+        x[sample.group == g] = _aligned_values(part, fit, scaled)
         if part.weights is not None:
             weights[sample.group == g] = part.weights / part.weights.mean()
     return subset(sample.rows._replace(x=x, weights=weights if recipe.is_survey else None), recipe)
+
+
+def _aligned_values(rows: Observations, fit: Fitted, scaled: bool) -> np.ndarray:
+    """Ranks are taken within the group. Ratings must stay as they are, to keep their categories."""
+    if fit.recipe.correlation == "spearman":
+        weights = np.ones((1, len(rows.x))) if rows.weights is None else rows.weights[None]
+        ranks = np.array([Levels(column).ranks(weights)[0] for column in rows.x.T]).T
+        return np.where(np.isnan(rows.x), np.nan, ranks)
+    means, variances = observed_moments(rows.x, rows.weights)
+    if fit.recipe.ordinal is not None:
+        return np.where(fit.recipe.ordinal, rows.x, (rows.x - means) / np.sqrt(variances))
+    return (rows.x - fit.mean) / (np.sqrt(variances) if scaled else 1)

@@ -22,13 +22,14 @@ class Job(NamedTuple):
     """`run(start, stop)` gives `width` values for each of those resamples.
 
     `sizes` are the numbers of resamples that fill a call of its solver, and `threads` how many
-    may run it at once.
+    may run it at once. A batch has at `most` so many, or else one call.
     """
 
     run: Callable[[int, int], Results]
     width: int
     sizes: tuple[int, ...] = (1,)
     threads: int = 1
+    most: int = BATCH
 
 
 def in_rounds(job: Job, count: int, unit: str) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -64,7 +65,7 @@ def collected(job: Job, count: int, unit: str) -> Results:
 
 def _batch(job: Job, count: int) -> int:
     """A size that gives every thread equally many batches, and fills the solver's calls."""
-    most = max(job.sizes[-1], min(BATCH, BATCH_VALUES // max(job.width, 1)))
+    most = max(job.sizes[-1], min(job.most, BATCH_VALUES // max(job.width, 1)))
     batches = job.threads * -(-count // (job.threads * most))
     return job.sizes[0] * -(-count // (batches * job.sizes[0]))
 

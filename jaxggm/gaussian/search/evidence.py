@@ -15,6 +15,7 @@ from jaxggm.gaussian.intake import Asked, marked, read_rows
 from jaxggm.gaussian.missing import em
 from jaxggm.gaussian.missing.estimation import in_data_units, statistics_at
 from jaxggm.gaussian.missing.expectation import Sample
+from jaxggm.gaussian.ordinal.correlations import warn_of_limits
 from jaxggm.gaussian.recipe import Recipe, SearchSettings
 from jaxggm.gaussian.saturated import MAX_VARIABLES, Saturated
 from jaxggm.gaussian.search.correlations import Correlations, of_matrix, standardised
@@ -82,12 +83,20 @@ class Evidence:
             assert self._matrix is not None
             return of_matrix(self._matrix, None)
         held = self.p <= MAX_VARIABLES and len(rows.x) * self.p**2 <= MAX_PRODUCTS
+        if self.recipe.correlation != "pearson":
+            if statistics.saturated.is_unheld:
+                raise InputError(
+                    f'correlation="{self.recipe.correlation}" needs a whole matrix here, and that '
+                    f"of {len(rows.x):,} rows of {self.p:,} variables is too large; choose fewer, "
+                    f"or search the ranks, data.rank()"
+                )
+            return of_matrix(statistics.saturated.matrix("a search"), None)
         if rows.incomplete and not held:
             raise InputError(
                 f"pairwise covariances need a whole matrix, and that of {len(rows.x):,} rows of "
                 f'{self.p:,} variables is too large; fill in the gaps, or use missing="drop"'
             )
-        if rows.incomplete or self.recipe.correlation != "pearson":
+        if rows.incomplete:
             return of_matrix(statistics.saturated.matrix("a search"), None)
         if held and self.p <= MAX_WHOLE:
             matrix = standardised(statistics.saturated.matrix("a search"))
@@ -158,10 +167,13 @@ def read_evidence(
         rows, recipe = read_rows(data, start, asked)
         warn_of_row_numbers(rows.x, rows.graph.nodes, len(rows.kept))
         evidence = Evidence(recipe, rows)
+        if recipe.correlation != "pearson":
+            _warn_of_correlations(evidence)
         if rows.incomplete and recipe.missing == "pairwise":
+            cure = "ml" if recipe.correlation == "pearson" else "drop"
             warn(
                 "a search of pairwise covariances trusts a pair that shares a few rows as much as "
-                'one that shares them all, and so finds false edges; use missing="ml"'
+                f'one that shares them all, and so finds false edges; use missing="{cure}"'
             )
     else:
         statistics, matrix = _read_matrix(data, start, number("n", n), asked)
@@ -172,6 +184,19 @@ def read_evidence(
     if evidence.p <= MAX_WHOLE:
         _check_dependence(evidence, matrix)
     return evidence, None if allowed is None else allowed.edges.copy()
+
+
+def _warn_of_correlations(evidence: Evidence) -> None:
+    found, (i, j) = evidence.correlations(None), np.triu_indices(evidence.p, 1)
+    warn_of_limits(evidence.nodes, np.column_stack([i, j]), found.matrix[i, j])
+    if not found.semidefinite:
+        least = np.linalg.eigvalsh(np.nan_to_num(found.matrix))[0]
+        warn(
+            f"the {evidence.recipe.correlation} correlations are not positive semidefinite (their "
+            f"least eigenvalue is {least:.2g}), as happens with few rows, rare categories or gaps. "
+            f"They are used as they are, so dense graphs have no estimate, and a criterion favours "
+            f'those that nearly have none; correlation="spearman" of complete rows avoids this'
+        )
 
 
 def _read_matrix(data: Any, start: Any, n: float, asked: Asked) -> tuple[Sufficient, np.ndarray]:

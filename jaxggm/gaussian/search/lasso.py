@@ -44,6 +44,7 @@ def lasso(
     missing: str = "drop",
     tol: float = 1e-8,
     survey_weights: Any = None,
+    correlation: str = "pearson",
 ) -> Fit:
     """Find a graph by the graphical lasso.
 
@@ -65,7 +66,7 @@ def lasso(
         The number of rows behind `data`, where that is a matrix.
     criterion, gamma
         `"aic"`, `"bic"` or `"ebic"`, and the parameter of the last.
-    weights, missing, survey_weights
+    weights, missing, survey_weights, correlation
         As in `fit`. With `"ml"`, the lasso is solved for the saturated EM covariance, and each of
         its results is judged by the likelihood of the observed values.
     tol
@@ -89,7 +90,7 @@ def lasso(
     penalty = None if penalty is None else number("penalty", penalty, zero=True)
     if not isinstance(refit, bool | np.bool_):
         raise InputError(f"refit must be True or False, not {refit!r}")
-    asked = Asked.afresh(weights, survey_weights, missing)
+    asked = Asked.afresh(weights, survey_weights, missing, correlation)
     evidence, allowed = read_evidence(data, None, within, n, asked)
     return Fit(run_lasso(evidence, Lasso(judged_by, allowed, penalty, bool(refit)), tol))
 

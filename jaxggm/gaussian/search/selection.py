@@ -41,6 +41,7 @@ def select(
     keep: Any = None,
     within: Any = None,
     survey_weights: Any = None,
+    correlation: str = "pearson",
 ) -> Fit:
     """Search for a graph by adding and deleting edges.
 
@@ -62,7 +63,7 @@ def select(
         `"both"`; `"forward"` only adds edges, and `"backward"` only deletes them.
     gamma
         The parameter of `"ebic"`.
-    weights, missing, survey_weights
+    weights, missing, survey_weights, correlation
         As in `fit`. With `"ml"`, the criterion is that of the observed values. The changes that
         the observed information leaves a chance are then the ones that are refitted.
     n
@@ -79,7 +80,7 @@ def select(
     """
     judged_by = checked_criterion(criterion, gamma)
     check_choice("direction", direction, ("both", "forward", "backward"))
-    asked = Asked.afresh(weights, survey_weights, missing)
+    asked = Asked.afresh(weights, survey_weights, missing, correlation)
     evidence, allowed = read_evidence(data, start, within, n, asked)
     if evidence.p > MAX_VARIABLES:
         raise InputError(

@@ -42,22 +42,23 @@ def read_observations(
     chosen: str | None = None,
     excluded: str | None = None,
     gaps: bool = True,
+    flag: str = "--weights",
 ) -> Problem:
     """The columns that the graph names, and the column of weights.
 
     With no graph they are the `chosen` columns, or else all of numbers but the `excluded`.
-    `gaps` says whether they may have missing values.
+    `gaps` says whether they may have missing values. `flag` is the one that names the weights.
     """
     model = None
     if _is_npy(path):
         if (weights, chosen, excluded) != (None, None, None):
-            raise InputError(f"{path} has no names for --weights, --columns or --exclude to use")
+            raise InputError(f"{path} has no names for {flag}, --columns or --exclude to use")
         array = read_npy(path)
         if graph is not None:
             model, _ = read_graph(graph, dialect.encoding, array.shape[1])
         return Problem(_without_codes(array, dialect), model)
     table = read_table(path, dialect)
-    extra = [] if weights is None else [find_column(table, "--weights", weights)]
+    extra = [] if weights is None else [find_column(table, flag, weights)]
     if graph is not None:
         model, positions = read_graph(graph, dialect.encoding, column_names(table))
         columns = positions.tolist()
@@ -69,7 +70,7 @@ def read_observations(
             [k for k in wanted_columns(column_names(table), None, excluded) if k not in extra],
         )
     if extra and extra[0] in columns:
-        raise InputError(f"--weights: column {weights!r} is a variable of the model as well")
+        raise InputError(f"{flag}: column {weights!r} is a variable of the model as well")
     values = table.numbers(columns + extra, extra if gaps else columns + extra, extra)
     labels = [table.label(column) for column in columns]
     data = frames.as_table(values[:, : len(columns)])._replace(labels=labels)

@@ -1,0 +1,1 @@
+"""Spearman's and polychoric correlations, under any weights on the rows."""
