@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from jaxggm.gaussian.result import Fit
     from jaxggm.gaussian.search.lasso import lasso
     from jaxggm.gaussian.search.selection import select
+    from jaxggm.gaussian.tied.fitting import fit_tied
+    from jaxggm.inputs.grid import Grid
     from jaxggm.report.comparison import Comparison
 
 __all__ = [
@@ -44,6 +46,7 @@ __all__ = [
     "Conditioned",
     "ConvergenceWarning",
     "Fit",
+    "Grid",
     "GroupComparison",
     "InputError",
     "NoMLEError",
@@ -63,6 +66,7 @@ __all__ = [
     "fit_covariance",
     "fit_margins",
     "fit_table",
+    "fit_tied",
     "from_dense",
     "i_divergence",
     "lasso",
@@ -107,6 +111,8 @@ _HOMES = {
     "gaussian.result": ("Fit",),
     "gaussian.search.lasso": ("lasso",),
     "gaussian.search.selection": ("select",),
+    "gaussian.tied.fitting": ("fit_tied",),
+    "inputs.grid": ("Grid",),
     "report.comparison": ("Comparison",),
 }
 

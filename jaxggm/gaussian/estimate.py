@@ -9,6 +9,7 @@ from jaxggm.gaussian.missing.gaps import Gaps
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.saturated import Saturated
 from jaxggm.gaussian.sufficient import Sufficient
+from jaxggm.gaussian.tied.ties import Coefficients
 from jaxggm.graph.model import Graph
 
 # Every later release must read every earlier version, so a change of meaning needs a new number.
@@ -19,6 +20,7 @@ class Estimate(NamedTuple):
     """The fitted precision `k` as a pattern vector, and how it was reached.
 
     A lasso, refitted or not, has the `penalty` that it ended at, and the columns of `Fit.path`.
+    A fit with ties has their `coefficients`.
     """
 
     k: np.ndarray
@@ -30,6 +32,7 @@ class Estimate(NamedTuple):
     tol: float
     penalty: float | None = None
     path: dict[str, np.ndarray] | None = None
+    coefficients: Coefficients | None = None
 
 
 def to_state(data: Sufficient, estimate: Estimate, recipe: Recipe) -> dict[str, Any]:
@@ -49,6 +52,7 @@ def to_state(data: Sufficient, estimate: Estimate, recipe: Recipe) -> dict[str, 
         "incomplete": data.incomplete,
         "gaps": None if data.gaps is None else data.gaps.state(),
         **estimate._asdict(),
+        "coefficients": estimate.coefficients and tuple(estimate.coefficients),
         "recipe": recipe.state(),
     }
 
@@ -71,6 +75,7 @@ def from_state(state: dict[str, Any]) -> tuple[Sufficient, Estimate, Recipe]:
         state["incomplete"],
         None if state["gaps"] is None else Gaps(**state["gaps"]),
     )
+    state = state | {"coefficients": (tied := state.get("coefficients")) and Coefficients(*tied)}
     estimate = Estimate(*(state[name] for name in Estimate._fields))
     return data, estimate, Recipe.from_state(state["recipe"])
 

@@ -61,14 +61,27 @@ class Fitted:
         return 0.0 if self.data.gaps is None else self.data.gaps.entropy
 
     @property
+    def free_parameters(self) -> int:
+        """Those of `K` and of the mean."""
+        ties = self.recipe.ties
+        return len(self.k) + self.graph.p if ties is None else ties.parameters
+
+    @property
+    def _counted(self) -> int:
+        return len(self.k) if self.recipe.ties is None else self.free_parameters
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion."""
-        return -2 * self.log_likelihood + 2 * len(self.k)
+        return -2 * self.log_likelihood + 2 * self._counted
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion."""
-        return -2 * self.log_likelihood + len(self.k) * float(np.log(self.n))
+        """Schwarz's criterion. The sample size of one map is its count of values."""
+        n, gaps = self.n, self.data.gaps
+        if self.recipe.ties is not None and n == 1:
+            n = self.graph.p - (0 if gaps is None else gaps.cells)
+        return -2 * self.log_likelihood + self._counted * float(np.log(n))
 
     @property
     def deviance(self) -> float | None:
@@ -82,8 +95,8 @@ class Fitted:
     @property
     def df(self) -> int | None:
         """The degrees of freedom of `deviance`."""
-        p, m = self.graph.p, self.graph.m
-        return None if self.deviance is None else p * (p - 1) // 2 - m
+        p = self.graph.p
+        return None if self.deviance is None else p * (p + 3) // 2 - self.free_parameters
 
     @property
     def is_maximum(self) -> bool:

@@ -15,9 +15,11 @@ from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.result import Fit, fitted_of, record_of
 from jaxggm.gaussian.sufficient import Sufficient, of_covariance, summarise
+from jaxggm.gaussian.tied.estimation import fit_ties
 from jaxggm.gaussian.verdict import checked_solution
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import carried_over, renumbering, scales
+from jaxggm.inputs.maps import grid_of
 from jaxggm.inputs.observations import Observations
 from jaxggm.inputs.scalars import number, whole_number
 
@@ -43,10 +45,12 @@ def fit(
     data
         A pandas or Polars frame, a mapping of columns, or an `(n, p)` array of any library.
         With named columns the model is over the graph's vertices, and other columns are ignored.
+        With a `Grid` they may be maps, `(n, *shape)`: an array, a masked array or a DataArray.
     graph
         A `networkx.Graph`, edges or cliques, a string such as `"a:b:c + c:d"`, an `(m, 2)` array
-        of positions, an adjacency matrix, a `Plan`, or an earlier `Fit`. If that one found its
-        graph in these same rows, the new fit remembers the search.
+        of positions, an adjacency matrix, a `Grid`, libpysal's weights, a `Plan`, or an earlier
+        `Fit`. If that one found its graph in these same rows, the new fit remembers the
+        search.
     method
         The algorithm. `"auto"` takes the one predicted to be fastest.
     tol
@@ -137,7 +141,8 @@ def fit_covariance(
         covariance, int(size) if size.is_integer() else size, required(graph), mean
     )
     found = fit_sufficient(data, recipe, options, graph)
-    found.recipe = lineage.inherited(found, record_of(graph), None)
+    recipe = lineage.inherited(found, record_of(graph), None)
+    found.recipe = lineage.placed_on(recipe, found.graph, None, grid_of(graph), graph)
     return Fit(found)
 
 
@@ -168,6 +173,8 @@ def fit_observations(
     data: Observations, recipe: Recipe, options: Options, given: Any = None
 ) -> Fitted:
     """Fit `data.graph` as `recipe` says. `given` is as below."""
+    if recipe.ties is not None:
+        return fit_ties(data, recipe, options.tol, given)
     if not (data.incomplete and recipe.missing == "ml"):
         return fit_sufficient(summarise(data, recipe), recipe, options, given)
     plan = plan_for(data.graph, options.method, given)

@@ -13,6 +13,7 @@ from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.recipe import CORRELATIONS, MISSING, Recipe, Weighting
 from jaxggm.inputs import ordinal, per_row
 from jaxggm.inputs.frames import as_table, real_array
+from jaxggm.inputs.maps import as_rows, grid_of, rows_to_fit
 from jaxggm.inputs.observations import Observations, observations
 from jaxggm.report.messages import check_choice, warn
 
@@ -45,14 +46,18 @@ def read_rows(
     *,
     aside: Mapping[str, Hashable] | None = None,
     choices: Sequence[str] = MISSING,
+    within: Any = None,
 ) -> tuple[Observations, Recipe]:
     """The checked rows, and the recipe of any `given` fit, overruled by what is `asked`.
 
     The weights of the rows sum to the sample size. `aside` has the arguments that name columns
-    which are no variables. `choices` are as in `observations`.
+    which are no variables. `choices` are as in `observations`. Data may be maps if `graph`, or the
+    graph that a search stays `within`, has a grid.
     """
     recipe = Recipe() if given is None else given.recipe
-    table, aside, survey = as_table(data), dict(aside or {}), asked.survey_weights
+    data, grid = rows_to_fit(data, grid_of(graph) or grid_of(within))
+    table = as_table(data) if recipe.ties is None else as_rows(data)
+    aside, survey = dict(aside or {}), asked.survey_weights
     name = asked.frequencies_name or "frequencies"
     if asked.frequencies is not None and survey is not None:
         raise InputError(
@@ -78,6 +83,7 @@ def read_rows(
             missing=missing,
             choices=choices,
             weights_name=name,
+            unseen=recipe.ties is not None,
         )
     except InputError as error:
         for argument, column in aside.items():
@@ -106,6 +112,7 @@ def read_rows(
     if correlation == "polychoric":
         kinds = ordinal.ordinal_columns(rows.x, rows.graph.nodes, categories)
     recipe = replace(recipe, correlation=correlation, ordinal=kinds)
+    recipe = lineage.placed_on(recipe, rows.graph, given, grid, graph if grid_of(graph) else within)
     if weighting is not None and weighting.values is not None:
         rows = rows._replace(weights=weighting.values[rows.kept])
     if given is not None and recipe.search is not None:

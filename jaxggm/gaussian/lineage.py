@@ -1,6 +1,7 @@
 """Whether the data at hand are those of an earlier fit, and what follows if they are."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxggm.gaussian.recipe import Recipe, SearchSettings, renumbered
 from jaxggm.gaussian.sufficient import summarise
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries, scales
+from jaxggm.inputs.grid import Grid
 from jaxggm.inputs.observations import Observations
 from jaxggm.report.messages import warn
 
@@ -39,6 +41,20 @@ def search_of(given: Fitted, graph: Graph) -> SearchSettings | None:
     """The search of `given`, with the variables in the order of `graph`."""
     search, rank = given.recipe.search, rank_in(given, graph)
     return None if search is None or rank is None else renumbered(search, rank)
+
+
+def placed_on(
+    recipe: Recipe, graph: Graph, given: Fitted | None, grid: Grid | None, owner: Any
+) -> Recipe:
+    """The recipe, with the ties of `given` in the order of `graph`, and with the grid of `owner`.
+
+    That is left out if the variables are no longer in the order of its cells.
+    """
+    ties, nodes = recipe.ties, getattr(owner, "nodes", range(0))
+    if ties is not None and given is not None and (rank := rank_in(given, graph)) is not None:
+        ties = ties.on(graph, rank)
+    in_order = isinstance(nodes, range) or nodes == graph.nodes
+    return replace(recipe, ties=ties, grid=grid if in_order else None)
 
 
 def saw(given: Fitted, rows: Observations | None) -> bool | None:

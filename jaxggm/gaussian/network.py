@@ -86,7 +86,7 @@ def draw(
     """The picture of `Fit.plot`."""
     from jaxggm.report import plots
 
-    check_choice("kind", kind, ("network", "tree"))
+    check_choice("kind", kind, ("network", "map", "tree"))
     minimum = number("minimum", minimum, zero=True)
     maximum = None if maximum is None else number("maximum", maximum)
     if maximum is not None and minimum > maximum:
@@ -96,8 +96,12 @@ def draw(
         edges, weights = fit.graph.edges, _weights(fit)
         return plots.draw_network(fit.nodes, edges, weights, ax, minimum=minimum, **style)
     for name, value in (*style.items(), ("minimum", minimum or None)):
-        if value is not None:
-            raise InputError(f'{name} is an option of kind="network"; leave it out for the tree')
+        if value is not None and (name, kind) != ("layout", "map"):
+            raise InputError(f'{name} is an option of kind="network"; leave it out for the {kind}')
+    if kind == "map":
+        from jaxggm.gaussian import on_map
+
+        return on_map.draw(fit, layout, ax)
     return plots.draw_junction_tree(fit.graph, ax=ax)
 
 

@@ -4,12 +4,15 @@ import numpy as np
 
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.saturated import fit_indices, printed_tail
+from jaxggm.gaussian.tied.page import tied_page
 from jaxggm.graph.patterns import partial_correlations
 from jaxggm.report.summary import Page, strongest
 
 
 def page_of(fit: Fitted) -> Page:
     """The summary of a fit."""
+    if fit.recipe.ties is not None:
+        return tied_page(fit, _figures(fit), _notes(fit))
     graph = fit.graph
     values = partial_correlations(graph, fit.k)
     shown, caption = strongest(values)
@@ -24,7 +27,8 @@ def page_of(fit: Fitted) -> Page:
 def _figures(fit: Fitted) -> list[tuple[str, str]]:
     gaps, kind = fit.data.gaps, "empty" if fit.recipe.missing == "ml" else "incomplete"
     dropped = f" ({fit.data.dropped:,} {kind} rows dropped)" if fit.data.dropped else ""
-    method = fit.estimate.method if gaps is None else f"EM with {fit.estimate.method}"
+    by_em = gaps is not None and fit.recipe.ties is None
+    method = f"EM with {fit.estimate.method}" if by_em else fit.estimate.method
     outcome = "converged in" if fit.estimate.converged else "NOT CONVERGED after"
     steps = f"{fit.estimate.iterations:,} iteration{'' if fit.estimate.iterations == 1 else 's'}"
     size = f"{fit.n:,.1f}, effective" if fit.recipe.is_survey else f"{fit.n:,.12g}"
@@ -50,13 +54,16 @@ def _against_saturated(fit: Fitted) -> list[tuple[str, str]]:
     if not fit.is_maximum:
         return [("Deviance", line)]
     p_value = printed_tail(deviance, df)
+    line += f", p {f'= {p_value:.4g}' if p_value >= 1e-16 else '< 1e-16'}"
+    if fit.recipe.ties is not None:
+        return [("Deviance", line)]
     if fit.data.gaps is None:
         baseline = fit.n * (float(np.log(fit.data.s[:p]).sum()) - log_det)
     else:
         baseline = deviance + 2 * (fit.log_likelihood - fit.n * fit.data.gaps.baseline)
     indices = fit_indices(deviance, df, baseline, p * (p - 1) // 2, fit.n)
     return [
-        ("Deviance", f"{line}, p {f'= {p_value:.4g}' if p_value >= 1e-16 else '< 1e-16'}"),
+        ("Deviance", line),
         *(
             (name.upper(), "not defined" if value is None else f"{value:.3f}")
             for name, value in indices._asdict().items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries, renumbering, scales
 from jaxggm.inputs.frames import Table, as_table
+from jaxggm.inputs.maps import Maps, Vector, as_field
 from jaxggm.inputs.observations import match_table, observations
 from jaxggm.inputs.rewriting import missing_cells, rewritten
 from jaxggm.inputs.scalars import whole_number
@@ -32,7 +34,7 @@ def score(fit: Fitted, data: Any, missing: str = "drop") -> float:
     """The mean log-likelihood of the rows of `data` that `missing` keeps."""
     check_choice("missing", missing, SCORE_MISSING)
     check_use("score", fit.parts)
-    table = as_table(data)
+    table = as_table(data if (field := _as_field(fit, data)) is None else field.rows)
     positions = _columns(fit, table)
     x = _values(fit, table, positions)
     if missing == "ml":
@@ -52,8 +54,21 @@ def score(fit: Fitted, data: Any, missing: str = "drop") -> float:
     return fit.log_likelihood_of(np.append(s[rank], s[fit.graph.p :]) + shift[i] * shift[j])
 
 
-def impute(fit: Fitted, data: Any, standard_deviations: bool) -> Any:
-    """`data` with conditional means in its gaps, and if asked for their standard deviations."""
+def impute(
+    fit: Fitted,
+    data: Any,
+    standard_deviations: bool,
+    calibration: Callable[[np.ndarray], float] = lambda gaps: 1.0,
+) -> Any:
+    """`data` with conditional means in its gaps, and if asked for their standard deviations.
+
+    Those are multiplied by the `calibration` of the gaps.
+    """
+    if (field := _as_field(fit, data)) is not None:
+        found = impute(fit, field.rows, standard_deviations, calibration)
+        if not standard_deviations:
+            return field.rewritten(found)
+        return field.rewritten(found[0]), field.rewritten(found[1], np.nan)
     check_use("impute", fit.parts)
     table = as_table(data)
     positions = _columns(fit, table)
@@ -69,9 +84,16 @@ def impute(fit: Fitted, data: Any, standard_deviations: bool) -> Any:
     assert filled.variances is not None
     spread = np.zeros((len(x), table.width))
     spread[np.ix_(rows.has_holes, positions)] = rows.scale * np.sqrt(filled.variances)
+    spread *= calibration(gaps)
     for other in np.setdiff1d(np.arange(table.width), positions).tolist():
         spread[missing_cells(data, other), other] = np.nan
     return result, rewritten(data, np.arange(table.width), spread)
+
+
+def _as_field(fit: Fitted, data: Any) -> Maps | Vector | None:
+    """A fit on a grid takes maps. It and a fit with ties also take one row as a vector."""
+    plain = fit.recipe.grid is None and fit.recipe.ties is None
+    return None if plain else as_field(data, fit.recipe.grid, fit.nodes)
 
 
 def _by_position(fit: Fitted, table: Table) -> bool:

@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxggm.gaussian.fingerprint import Fingerprint
 from jaxggm.gaussian.search.criteria import Criterion
+from jaxggm.gaussian.tied.ties import Ties
 from jaxggm.graph.model import Graph
+from jaxggm.inputs.grid import Grid
 
 MISSING = ("drop", "ml", "pairwise", "raise")
 CORRELATIONS = ("pearson", "spearman", "polychoric")
@@ -85,6 +87,10 @@ class Recipe:
         The search that found the graph in these same data, or `None` for a graph that was given.
     ridge, penalised
         How `K` is had: with a ridge, as the lasso leaves it, or else by maximum likelihood.
+    ties
+        The terms of `K` and the covariates of the mean, where those are not free.
+    grid
+        The grid on which maps become rows. It makes no difference to the estimate.
     """
 
     source: Literal["rows", "matrix", "moments"] = "rows"
@@ -96,6 +102,8 @@ class Recipe:
     search: SearchSettings | None = None
     ridge: float = 0.0
     penalised: bool = False
+    ties: Ties | None = None
+    grid: Grid | None = None
 
     @property
     def is_survey(self) -> bool:
@@ -120,6 +128,7 @@ class Recipe:
             "search": self.search is not None and str(self.search),
             "ridge": self.ridge > 0 and f"ridge={self.ridge:g}",
             "penalty": self.penalised and "the lasso's penalty",
+            "ties": self.ties is not None and "tied parameters",
         }
         return {part: words for part, words in every.items() if words}
 
@@ -133,6 +142,7 @@ class Recipe:
             "fingerprint": self.fingerprint and tuple(self.fingerprint),
             "weighting": self.weighting and (self.weighting.kind, self.weighting.column),
             "search": _search_state(self.search),
+            "ties": self.ties and self.ties.state(),
         }
 
     @classmethod
@@ -142,6 +152,7 @@ class Recipe:
             "fingerprint": state["fingerprint"] and Fingerprint(*state["fingerprint"]),
             "weighting": state["weighting"] and Weighting(*state["weighting"]),
             "search": _search_from(state["search"]),
+            "ties": state.get("ties") and Ties.from_state(state["ties"]),
         }
         return cls(**(state | nested))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxggm.gaussian.estimate import from_state, to_state
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.inference import edge_tables, fisher, likelihood_ratio
 from jaxggm.gaussian.page import page_of
+from jaxggm.gaussian.tied import inference as tied
 from jaxggm.graph import patterns
 from jaxggm.inputs.provenance import remembering
 from jaxggm.inputs.scalars import number
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
     from jaxggm.arrays.plan import Plan
+    from jaxggm.inputs.grid import Grid
 
 
 class Fit:
@@ -81,6 +83,21 @@ class Fit:
         return self._fitted.k.copy()
 
     @property
+    def grid(self) -> Grid | None:
+        """The `Grid` that was given as the graph, if one was."""
+        return self._fitted.recipe.grid
+
+    @property
+    def coefficients(self) -> pd.DataFrame | None:
+        """By term of `fit_tied`: `estimate, std_error`; `None` on other fits."""
+        return tied.table(self._fitted, of_mean=False)
+
+    @property
+    def mean_coefficients(self) -> pd.DataFrame | None:
+        """The same by covariate, or by variable where each has a mean of its own."""
+        return tied.table(self._fitted, of_mean=True)
+
+    @property
     def penalty(self) -> float | None:
         """The penalty of `lasso`, on the scale of correlations; `None` on other fits."""
         return self._fitted.estimate.penalty
@@ -126,16 +143,17 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """`-2 log_likelihood + 2 (p + m)`."""
+        """`-2 log_likelihood + 2 (p + m)`. With ties it counts the coefficients, the mean's too."""
         return self._likelihood.aic
 
     @property
     def bic(self) -> float:
-        """`-2 log_likelihood + (p + m) log n`."""
+        """`-2 log_likelihood + (p + m) log n`, counted as in `aic`. One map's values are `n`."""
         return self._likelihood.bic
 
     def ebic(self, gamma: float = 0.5) -> float:
         """The extended BIC, `bic + 4 gamma m log p`."""
+        tied.refuse_ties(self._fitted, "ebic")
         gamma = number("gamma", gamma, zero=True)
         return self.bic + 4 * gamma * self._fitted.graph.m * float(np.log(self._fitted.graph.p))
 
@@ -187,6 +205,7 @@ class Fit:
         edges
             Pairs of variables, to test only those, in that order.
         """
+        tied.refuse_ties(self._fitted, "test_edges")
         return edge_tables.test_table(self._fitted, add, edges)
 
     def compare(self, other: Fit) -> Comparison:
@@ -212,19 +231,30 @@ class Fit:
         """
         return prediction.score(self._fitted, data, missing)
 
-    def impute(self, data: Any, standard_deviations: bool = False) -> Any:
+    def impute(self, data: Any, standard_deviations: bool = False, *, calibrate: Any = None) -> Any:
         """A copy of `data`, of the same type and shape, with its missing values filled in.
 
         Each gets its mean under this model, given the rest of its row. Columns are matched as in
-        `score`, and those that are not in the model stay as they are.
+        `score`, and those that are not in the model stay as they are. A fit on a `Grid` takes
+        maps or one map, and leaves the cells off the mask alone. One with ties takes a vector.
 
         Parameters
         ----------
         standard_deviations
             Return a pair, whose second has the conditional standard deviation of each cell: 0
-            where it was observed, and NaN where it is still missing.
+            where it was observed, and NaN where it is still missing or off a grid's mask. They take
+            the fit as true, so they are too small if it was made from few rows.
+        calibrate
+            The rows or maps that were fitted. The standard deviations are then scaled so that 95%
+            intervals cover 95% of gaps like these, hidden in rows that five refits leave out.
         """
-        return prediction.impute(self._fitted, data, standard_deviations)
+        if calibrate is None:
+            return prediction.impute(self._fitted, data, standard_deviations)
+        from jaxggm.gaussian.resampling import calibration
+
+        calibration.check_arguments(standard_deviations, calibrate)
+        factor = partial(calibration.factor, self, calibrate)
+        return prediction.impute(self._fitted, data, True, factor)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray | pd.DataFrame:
         """`count` rows drawn from the fitted model; a DataFrame if the variables have names."""
@@ -261,7 +291,10 @@ class Fit:
         minimum: float = 0.0,
         maximum: float | None = None,
     ) -> Any:
-        """Draw the `"network"` of partial correlations or the junction `"tree"`.
+        """Draw the `"network"` of partial correlations, the junction `"tree"`, or a `"map"`.
+
+        A map colours each cell by its standard deviation given all the others, and its ellipses
+        show how far correlation reaches in each direction. It takes only `layout`.
 
         Returns the Matplotlib axes, which are `ax` if it is given.
 
@@ -270,7 +303,8 @@ class Fit:
         groups
             A group for each variable, or the variables of each group, to colour by.
         layout
-            What `layout()` of any fit of these variables returned, or any coordinates.
+            What `layout()` of any fit of these variables returned, or any coordinates. A map
+            takes a `Grid` too, and by default the fit's own.
         labels
             Whether to name the variables, or the names to write.
         minimum, maximum

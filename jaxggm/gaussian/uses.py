@@ -26,7 +26,8 @@ class Use(NamedTuple):
 
 
 _ROWS = ("no mean", "ml", "pairwise", "frequencies", "survey", "correlation")
-_RESAMPLING = Use((*_ROWS, "search", "ridge", "penalty"), {}, {})
+_ESTIMATES = ("search", "ridge", "penalty")
+_RESAMPLING = Use((*_ROWS, *_ESTIMATES, "ties"), {}, {})
 _NO_MEAN = (
     "the fit was made from a matrix, so {use} takes every mean for 0; unless the data are "
     "centred, give the means with fit_covariance(..., mean=)"
@@ -36,22 +37,23 @@ _LATENT = (
     'fit its graph with correlation="pearson"'
 )
 _PREDICTION = Use(
-    ("ml", "pairwise", "frequencies", "survey", "search", "ridge", "penalty"),
+    ("ml", "pairwise", "frequencies", "survey", *_ESTIMATES, "ties"),
     {"no mean": _NO_MEAN},
     {"correlation": _LATENT},
 )
 _DROPPED = "{use} takes only the complete rows, though the fit was made with {part}"
 _NO_LIKELIHOOD = "it needs the Gaussian likelihood of a simple random sample; use bootstrap"
+_UNTIED = "it gives each edge a parameter of its own; for that model, pass the fit's edges"
 
 USES = {
     "bootstrap": _RESAMPLING,
     'kind="parametric"': Use(
-        ("no mean", "ml", "pairwise", "frequencies", "survey", "search", "ridge", "penalty"),
+        ("no mean", "ml", "pairwise", "frequencies", "survey", *_ESTIMATES, "ties"),
         {},
         {"correlation": 'it draws Gaussian values, and not ratings; use kind="nonparametric"'},
     ),
     "stability": _RESAMPLING,
-    "compare_groups": _RESAMPLING,
+    "compare_groups": Use((*_ROWS, *_ESTIMATES), {}, {"ties": _UNTIED}),
     "posterior": Use(
         ("no mean", "frequencies"),
         {
@@ -61,17 +63,18 @@ USES = {
             "ridge": "{use} leaves out the fit's {part}; the prior does that work, by prior_scale",
             "penalty": "{use} leaves out {part}, so its intervals are not those of that estimate",
         },
-        {"survey": _NO_LIKELIHOOD, "correlation": _NO_LIKELIHOOD},
+        {"survey": _NO_LIKELIHOOD, "correlation": _NO_LIKELIHOOD, "ties": _UNTIED},
     ),
     "score": _PREDICTION,
     "impute": _PREDICTION,
+    "calibrate": Use((*_PREDICTION.obeys, "no mean"), {}, _PREDICTION.refuses),
     "sample": Use(
         (*_PREDICTION.obeys, "no mean"),
         {"correlation": "under {part}, {use} draws standard normal values, and not ratings"},
         {},
     ),
     "tests": Use(
-        ("no mean", "ml", "frequencies", "survey", "search"),
+        ("no mean", "ml", "frequencies", "survey", "search", "ties"),
         {
             "ridge": "these {use} take the covariance with its ridge for that of the data",
             "penalty": "a penalised fit has no {use} or p-values, so they are NaN; use lasso(..., "

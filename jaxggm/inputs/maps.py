@@ -1,14 +1,18 @@
 """Maps on a `Grid` as rows, and rows back in the container that the maps came in."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxggm.errors import InputError
-from jaxggm.inputs.frames import Table, is_instance, real_array
+from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import renumbering
+from jaxggm.inputs.frames import Table, as_table, is_instance, real_array
+from jaxggm.inputs.graph_forms import match_columns
 from jaxggm.inputs.grid import Grid, frame_in, framed
 from jaxggm.inputs.map_axes import frame_of, grid_axes, is_labelled
+from jaxggm.inputs.matching import column_labels
 from jaxggm.inputs.rewriting import like
 
 
@@ -60,6 +64,56 @@ def as_maps(data: Any, grid: Grid | None) -> Maps | None:
 
 def _are_rows(shape: tuple[int, ...], grid: Grid) -> bool:
     return len(shape) <= 2 and shape[-1:] == (grid.p,) and shape[-len(grid.shape) :] != grid.shape
+
+
+class Vector(NamedTuple):
+    """One row, whose variables lie at `places` of `data`. It is used as `Maps` are."""
+
+    data: Any
+    places: np.ndarray
+    rows: np.ndarray
+
+    def rewritten(self, rows: np.ndarray, elsewhere: float | None = None) -> Any:
+        """The vector with the values of `rows`. Any others stay, or become `elsewhere`."""
+        whole = np.array(real_array(self.data, "data"), dtype=np.float64)
+        if elsewhere is not None:
+            whole[:] = elsewhere
+        whole[self.places] = rows[0]
+        return like(self.data, whole)
+
+
+def as_field(data: Any, grid: Grid | None, nodes: Sequence[Hashable]) -> Maps | Vector | None:
+    """`data` as maps or as one row of `nodes`, or None if they are a table."""
+    if (maps := as_maps(data, grid)) is not None or not _is_vector(data):
+        return maps
+    table = as_rows(data)
+    places = np.arange(table.width)
+    if table.labels is not None and not isinstance(nodes, range):
+        found, columns = match_columns(Graph(nodes, np.empty((0, 2), np.int64)), table.labels)
+        places = columns[renumbering(Graph(nodes, found.edges), found, "data")]
+    return Vector(data, places, table.take(places))
+
+
+def _is_vector(data: Any) -> bool:
+    if isinstance(data, list | tuple) and not isinstance(data, Table):
+        return bool(data) and np.ndim(data[0]) == 0
+    fields = getattr(getattr(data, "dtype", None), "names", None)
+    return len(getattr(data, "shape", ())) == 1 and not fields
+
+
+def as_rows(data: Any) -> Table:
+    """A table, which has one row if `data` is a vector. A Series names its variables."""
+    if not _is_vector(data):
+        return as_table(data)
+    table = as_table(real_array(data, "data")[None])
+    labels = column_labels(data.index) if is_instance(data, "pandas", "Series") else range(0)
+    return table if isinstance(labels, range) else table._replace(labels=labels)
+
+
+def grid_of(graph: Any) -> Grid | None:
+    """The grid that a graph is, or that a fit was made on."""
+    grid = graph.grid if hasattr(type(graph), "grid") else graph
+    return grid if isinstance(grid, Grid) else None
 
 
 def rows_to_fit(data: Any, grid: Grid | None) -> tuple[Any, Grid | None]:

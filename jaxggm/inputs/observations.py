@@ -49,12 +49,14 @@ def observations(
     missing: str = "drop",
     choices: Sequence[str] = ("drop", "pairwise", "raise"),
     weights_name: str = "weights",
+    unseen: bool = False,
 ) -> Observations:
     """Match `data` to `graph` and check it. With `graph=None`, every column and no edge.
 
     `choices` are the values of `missing` that the public function takes, and the only ones that
     an error advises. They are `()` if it has no such argument. `"ml"` and `"pairwise"` keep every
-    row that has a value. `weights_name` is what that function calls its `weights`.
+    row that has a value. `weights_name` is what that function calls its `weights`. `unseen`
+    allows variables that no row has.
     """
     if choices:
         check_choice("missing", missing, choices)
@@ -67,6 +69,10 @@ def observations(
     if weights is not None:
         weights = _checked_weights(weights, data, len(x), weights_name)
     absent, in_column, extremes = _scan(x, model, missing)
+    if (empty := np.flatnonzero(in_column == len(x))).size and (
+        not unseen or len(empty) == model.p
+    ):
+        raise InputError(f"every value of {listed(model.nodes, empty)} is missing; leave it out")
     _report_missing(absent, in_column, model, missing, choices)
     warn_of_codes(x, model.nodes, extremes)
     warn_of_sums(x)
@@ -150,8 +156,6 @@ def _down_columns(extreme: np.ufunc, block: np.ndarray) -> np.ndarray:
 def _report_missing(
     in_row: np.ndarray, in_column: np.ndarray, graph: Graph, missing: str, choices: Sequence[str]
 ) -> None:
-    if (empty := np.flatnonzero(in_column == len(in_row))).size:
-        raise InputError(f"every value of {listed(graph.nodes, empty)} is missing; leave it out")
     if missing == "drop" and (count := np.count_nonzero(in_row)):
         worst = listed(graph.nodes, np.argsort(-in_column)[: np.count_nonzero(in_column)], 3)
         if count == len(in_row):

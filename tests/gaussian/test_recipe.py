@@ -63,6 +63,16 @@ def lasso_then_fit(data, ridge, **arguments):
     return jaxggm.fit(data, jaxggm.lasso(data, 0.12, **arguments), ridge=ridge, **arguments)
 
 
+def on_grid(data, **arguments):
+    return jaxggm.fit(data, jaxggm.Grid(5, 1, periodic=0), **arguments)
+
+
+def tied(data, **arguments):
+    return jaxggm.fit_tied(data, **arguments)
+
+
+STEP = np.roll(np.eye(5), 1, axis=0)
+TERMS = {"ring": STEP + STEP.T} | {name: np.diag(np.eye(5)[v]) for v, name in enumerate(NAMES)}
 OPTIONS = {
     "plain": Option(on_ring, {}, flags="fit ring.txt"),
     "weights": Option(on_ring, {"weights": FREQUENCIES}, flags="fit ring.txt --weights w"),
@@ -113,7 +123,13 @@ OPTIONS = {
         "select --missing ml --survey-weights w",
     ),
     "search, then fit": Option(lasso_then_fit, {"ridge": 0.2}),
+    "grid": Option(on_grid, {}),
+    "ties": Option(tied, {"terms": TERMS}),
+    "ties with gaps": Option(
+        tied, {"terms": TERMS, "covariates": np.ones((5, 1)), "missing": "ml"}, GAPS
+    ),
 }
+TIES = ["ties", "ties with gaps"]
 SEARCHES = [name for name in OPTIONS if re.search("lasso|select|search", name)]
 LASSOS = ["lasso", "lasso of a matrix", "lasso with gaps", "lasso of ratings"]
 ORDINAL = ["spearman", "polychoric", "lasso of ratings", "select of ranks"]
@@ -147,7 +163,9 @@ EXPECTED = {
     + refuses("change smoothly", SEARCHES),
     "bootstrap of other rows": warns("do not give this fit", OPTIONS),
     "bootstrap of a pickle": refuses("pickle leaves them out", WEIGHTED),
-    "posterior": refuses("survey_weights", SURVEYS)
+    "compare_groups": refuses("tied parameters", TIES),
+    "posterior": refuses("tied parameters", TIES)
+    + refuses("survey_weights", SURVEYS)
     + refuses("correlation=", ORDINAL)
     + warns("dropped|only the complete rows", WITH_GAPS)
     + warns("optimistic", SEARCHES)
@@ -155,10 +173,11 @@ EXPECTED = {
     + warns("leaves out the fit's ridge", RIDGES),
     "score": _PREDICTION,
     "impute": _PREDICTION,
+    "calibrate": _PREDICTION,
     "sample": warns("not ratings", ORDINAL),
     "edge_table": _TESTS,
-    "test_edges": _TESTS,
-    "compare": _TESTS,
+    "test_edges": refuses("tied parameters", TIES) + _TESTS,
+    "compare": refuses("not nested", TIES) + _TESTS,
     "fit": warns("which this fit leaves out", [*WEIGHTED, "spearman"]),
     "estimator": warns("which this fit leaves out", [*WEIGHTED, "spearman"]),
 }
@@ -187,7 +206,8 @@ def on_graph(option, graph, counts=1):
         kept = ("survey_weights", "missing", "ridge", "correlation")
         return jaxggm.fit(data, graph, **{k: arguments[k] for k in kept if k in arguments})
 
-    return slowly(option, counts, make=make)
+    whole = option.make is tied and graph.number_of_edges() == len(RING)
+    return slowly(option, counts, make=None if whole else make)
 
 
 def network(fit, edges=None):
@@ -306,6 +326,23 @@ def use_impute(option, fit):
     assert_same(filled.a, mean[0] + others @ np.linalg.solve(sigma[1:, 1:], sigma[0, 1:]))
 
 
+def use_calibrate(option, fit):
+    """The folds' means are exact only for complete rows."""
+    new, errors = frame(seed=1)[:1].assign(a=np.nan), np.empty(N)
+    sd = fit.impute(new, True, calibrate=option.data)[1].a.item()
+    weights = option.arguments.get("weights", option.arguments.get("survey_weights", np.ones(N)))
+    for held in np.arange(N) // 12 % 5 == np.arange(5)[:, None]:
+        slow, rows = slowly(option, ~held), option.data[held]
+        with warnings.catch_warnings(action="ignore"):
+            shift = 0 if slow.mean.any() else option.data[~held].mean()
+            filled, spread = slow.impute((rows - shift).assign(a=np.nan), True)
+        errors[held] = abs(filled.a - (rows - shift).a) / spread.a
+    seen = ~np.isnan(errors)
+    quantile = np.quantile(errors[seen], 0.95, weights=weights[seen], method="inverted_cdf")
+    wanted = fit.precision[0, 0] ** -0.5 * quantile / stats.norm.ppf(0.975)
+    np.testing.assert_allclose(sd, wanted, rtol=1e-4 if seen.all() else 0.02)
+
+
 def use_sample(option, fit):
     assert_same(fit.sample(3), slowly(option).sample(3))
 
@@ -420,7 +457,8 @@ def takers_of_data():
 
 def test_every_public_option_is_in_the_table():
     makers = {
-        "fit": {on_ring},
+        "fit": {on_ring, on_grid},
+        "fit_tied": {tied},
         "fit_covariance": {of_matrix},
         "lasso": {jaxggm.lasso, lasso_of_matrix},
         "select": {jaxggm.select, select_from_lasso},

@@ -1,5 +1,7 @@
 """`Grid`, and maps on it in each of their containers."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -49,8 +51,8 @@ def test_cells_within_the_radius_are_joined(shape, radius, seed):
     assert as_graph(grid).p == mask.sum()
 
 
-def test_a_grid_keeps_its_labels():
-    grid = Grid(LABELLED[0].notnull(), 1, periodic="lon")
+def test_a_grid_keeps_its_labels_in_a_pickle():
+    grid = pickle.loads(pickle.dumps(Grid(LABELLED[0].notnull(), 1, periodic="lon")))
     assert repr(grid) == "Grid(shape=(3, 4), p=10, radius=1, periodic=(1,))"
     with pytest.raises(InputError, match="lat = 5 at position 0, where the grid has -5"):
         grid.flatten(LABELLED[:, ::-1])

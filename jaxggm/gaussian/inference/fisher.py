@@ -18,6 +18,7 @@ from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
 from jaxggm.gaussian.missing import changes, observed_information
 from jaxggm.gaussian.missing.estimation import start_from
+from jaxggm.gaussian.tied.inference import edge_errors
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import dense_inverse, entries, scales
 from jaxggm.inputs.observations import CHUNK_CELLS
@@ -46,6 +47,8 @@ def standard_errors(fit: Fitted, chosen: np.ndarray | None, partial: bool = Fals
     edges = np.arange(graph.m) if chosen is None else chosen
     if len(edges) == 0 or not fit.has_errors:
         return np.full(len(edges), np.nan)
+    if fit.recipe.ties is not None:
+        return edge_errors(fit, edges, partial)
     if gaps is not None and gaps.errors is not None:
         errors = gaps.errors[int(partial), edges]
     elif len(fit.k) <= MAX_DENSE_PARAMETERS:

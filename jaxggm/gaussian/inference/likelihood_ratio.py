@@ -14,6 +14,7 @@ from jaxggm.gaussian.inference.refits import BATCH, Family
 from jaxggm.gaussian.missing import changes
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.saturated import chi_square_tail
+from jaxggm.gaussian.tied.inference import nested
 from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import carried_over, complete_graph, entries, renumbering, scales
@@ -52,6 +53,13 @@ def warn_if_pairwise(fit: Fitted) -> None:
 
 def compare(fit: Fitted, other: Fitted) -> Comparison:
     """The test between two nested fits of the same data."""
+    if fit.recipe.ties is not None or other.recipe.ties is not None:
+        small, large, df = nested(fit, other)
+        for each in small, large:
+            warn_if_inexact(each, "tests")
+        exact = small.has_errors and large.has_errors
+        statistic = max(2 * (large.log_likelihood - small.log_likelihood), 0.0) if exact else np.nan
+        return Comparison(statistic, df, float(chi_square_tail(statistic, df)))
     small, large = sorted((fit, other), key=lambda each: each.graph.m)
     i, j = entries(small.graph)
     rank = renumbering(small.graph, large.graph, "other")

@@ -202,7 +202,7 @@ def _parametric(estimator: Estimator, options: Options, graph: Any, seed: int) -
             'kind="parametric" draws from the fit of the graph with no ridge or penalty, and these '
             'data have none; use kind="nonparametric"'
         ) from error
-    if rows.incomplete:
+    if rows.incomplete or plain.ties is not None:
         return estimator.of_tables(schemes.simulated_with_gaps(model, rows.x, rows.weights, seed))
     covariances = schemes.simulated(model, estimator.pattern, seed)
     return estimator.of_covariances(covariances, same_size(round(rows.n)))

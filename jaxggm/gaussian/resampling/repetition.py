@@ -23,6 +23,8 @@ from jaxggm.gaussian.resampling.estimators import (
     Reselection,
 )
 from jaxggm.gaussian.resampling.rounds import Job, collected, in_rounds
+from jaxggm.gaussian.resampling.tied_refits import TiedRefit
+from jaxggm.gaussian.tied.inference import have_same_data
 from jaxggm.graph.model import Graph
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
 from jaxggm.report.messages import warn
@@ -59,12 +61,16 @@ def estimator_for(rows: Observations, recipe: Recipe, options: Options, graph: A
 
 def refitting(rows: Observations, fit: Fitted) -> Estimator:
     """What repeats `fit`, which was made from `rows` on a given graph."""
+    if fit.recipe.ties is not None:
+        return TiedRefit(rows, fit)
     return (Refit if fit.data.gaps is None else IncompleteRefit)(rows, fit)
 
 
 def gives(given: Fitted, estimator: Estimator) -> bool | None:
     """Whether the estimator has the data of `given`; `None` if nothing shows that."""
     rows, own, new = estimator.rows, given.recipe, estimator.recipe
+    if isinstance(estimator, TiedRefit):
+        return have_same_data(given, estimator.fit)
     by_likelihood = isinstance(estimator, OfRows)
     if own.source != "rows":
         known = not (by_likelihood and new.search is not None)

@@ -164,7 +164,7 @@ def read_evidence(
     """The checked arguments of a search: its data, and the edges of `within`."""
     matrix = None
     if n is None:
-        rows, recipe = read_rows(data, start, asked)
+        rows, recipe = read_rows(data, start, asked, within=within)
         warn_of_row_numbers(rows.x, rows.graph.nodes, len(rows.kept))
         evidence = Evidence(recipe, rows)
         if recipe.correlation != "pearson":

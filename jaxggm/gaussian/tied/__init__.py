@@ -1,0 +1,1 @@
+"""Fits whose precision is a sum of known matrices."""
