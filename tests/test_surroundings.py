@@ -89,8 +89,11 @@ def test_statistics_leave_a_device_that_has_no_float64():
 def test_xla_still_makes_one_kernel_of_a_marked_loop():
     """Nothing documents the attribute. Were it dropped, small fits would be right, and slow."""
 
+    # A program that comes from the cache has lost its kernels' names, so this one is always new.
+    end = np.random.default_rng().uniform(1, 9)
+
     def loop(x):
-        return jax.lax.while_loop(lambda y: y[0] < 9, lambda y: jnp.sin(y[::-1]) + y, x)
+        return jax.lax.while_loop(lambda y: y[0] < end, lambda y: jnp.sin(y[::-1]) + y, x)
 
     def is_one_kernel(function):
         lowered = jax.jit(function).lower(jax.ShapeDtypeStruct((1 << 22,), np.float32))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxggm.arrays.host_newton import HostNewton, Iterate, Linear
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.gaussian.existence import SINGULAR
 from jaxggm.gaussian.fitting import fit_covariance
@@ -16,7 +17,6 @@ from jaxggm.inputs.observations import match_table
 from jaxggm.report.messages import listed, warn
 
 _TOL, _GROWTH = 1e-8, 4
-_MOST_STEPS, _MOST_CG_STEPS, _MOST_HALVINGS = 500, 500, 50
 
 
 class _Matrix(NamedTuple):
@@ -175,69 +175,55 @@ def _with_offset(graph: Graph, s: np.ndarray, k: np.ndarray, wanted: np.ndarray)
 
     The paper's second algorithm reaches the same matrix, but crawls where it is nearly singular.
     """
-    sd, on = np.sqrt(s[: graph.p]), _dense(graph, np.ones_like(s)) > 0
+    sd, on = np.sqrt(s[: graph.p]), entries(graph)
     units = np.outer(sd, sd)
-    target, offset = _dense(graph, s) / units, np.where(on, 0, wanted * units)
+    plain, offset = np.linalg.inv(k * units), wanted * units
+    plain[on], offset[on], offset.T[on] = s / units[on], 0, 0
     k = k * units + offset - np.linalg.eigvalsh(offset)[0] * np.eye(graph.p)
     # A large offset presses K against the boundary, where Newton's steps are short. So L is
     # scaled down to suit the start, and grows back whenever K is near the answer for it.
-    sigma, share = _inverse(k), min(1, 2 * graph.p / np.sum(k * target))
-    for _ in range(_MOST_STEPS):
-        gap = on * (sigma - share * target)
-        if share == 1 and np.abs(gap).max() <= _TOL:
-            return sigma * units
-        direction = _newton_direction(k, sigma, gap, on)
-        if share < 1 and np.sum(direction * gap) < 1:
-            share = min(1, _GROWTH * share)
-            continue
-        moved = _damped(k, direction, gap)
-        if moved is None:
-            break
-        k, sigma = moved, _inverse(moved)
-    warn(
-        f"complete matches L only to {np.abs(on * (sigma - target)).max():.2g} on the scale of "
-        f"correlations, short of {_TOL:g}. The completion is nearly singular; check that M is in "
-        f"the units of the inverse of L.",
-        ConvergenceWarning,
-    )
-    return sigma * units
+    share, free = 2 * graph.p / np.sum(k * plain), k[on]
+    while share < 1:
+        free = (
+            _Offset(graph, share * plain, offset)
+            .solve(free, 0.1 * share * _TOL, least_gain=0.1)
+            .at.k
+        )
+        share *= _GROWTH
+    at = _Offset(graph, plain, offset).solve(free, _TOL).at
+    if not (error := np.abs(at.marginals - plain[on]).max()) <= _TOL:
+        warn(
+            f"complete matches L only to {error:.2g} on the scale of correlations, short of "
+            f"{_TOL:g}. The completion is nearly singular; check that M is in the units of the "
+            "inverse of L.",
+            ConvergenceWarning,
+        )
+    return at.measured * units
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    inverse = np.linalg.inv(matrix)
-    return (inverse + inverse.T) / 2
+class _Offset(HostNewton):
+    """The fit of `completed` on the graph, by a dense `K` that is `offset` off it."""
 
+    # With no price, K can be nearly singular, where a rough step is of little use.
+    _ROUGHEST, _MOST_CG_STEPS = 1e-4, 500
 
-def _newton_direction(
-    k: np.ndarray, sigma: np.ndarray, gap: np.ndarray, on: np.ndarray
-) -> np.ndarray:
-    """Solve `Sigma D Sigma = gap` on the pattern, with `K . K` as the preconditioner."""
-    from scipy.sparse.linalg import LinearOperator, cg
+    def __init__(self, graph: Graph, completed: np.ndarray, offset: np.ndarray) -> None:
+        self._graph, self._on, self._offset = graph, entries(graph), offset
+        self._fixed = float(np.sum(offset * completed))
+        super().__init__(graph.p, completed[self._on], 0.0)
 
-    def spread(values: np.ndarray) -> np.ndarray:
-        matrix = np.zeros(on.shape)
-        matrix[on] = values
-        return (matrix + matrix.T) / 2
+    def _linear(self, k: np.ndarray) -> float:
+        return super()._linear(k) + self._fixed
 
-    def between(outer: np.ndarray) -> Any:
-        shape = (int(on.sum()),) * 2
-        return LinearOperator(shape, lambda v: (outer @ spread(v) @ outer)[on], dtype=np.float64)
+    def _measure(self, k: np.ndarray) -> tuple[np.ndarray, float, Any]:
+        try:
+            root = np.linalg.inv(np.linalg.cholesky(_dense(self._graph, k) + self._offset))
+        except np.linalg.LinAlgError:
+            root = np.full(self._offset.shape, np.nan)
+        return (sigma := root.T @ root)[self._on], -2 * np.log(root.diagonal()).sum(), sigma
 
-    return spread(cg(between(sigma), gap[on], rtol=1e-4, maxiter=_MOST_CG_STEPS, M=between(k))[0])
+    def _hessian(self, at: Iterate) -> tuple[Linear, Linear]:
+        def between(outer: np.ndarray) -> Linear:
+            return lambda change: (outer @ _dense(self._graph, change) @ outer)[self._on]
 
-
-def _damped(k: np.ndarray, direction: np.ndarray, gap: np.ndarray) -> np.ndarray | None:
-    """A step that lowers `trace(K L) - log det K` enough, or None if rounding allows none."""
-    from scipy.linalg import LinAlgError, eigh
-
-    try:
-        rates = eigh(direction, k, eigvals_only=True)
-    except (LinAlgError, ValueError):
-        return None
-    # With these rates the change in the objective has no large terms that cancel.
-    slope = np.sum(direction * gap)
-    for step in 0.5 ** np.arange(_MOST_HALVINGS):
-        moves = step * rates
-        if moves.min() > -1 and (moves - np.log1p(moves)).sum() < 0.75 * step * slope:
-            return k + step * direction
-    return None
+        return between(at.measured), between(_dense(self._graph, at.k) + self._offset)

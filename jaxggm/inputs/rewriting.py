@@ -91,6 +91,10 @@ def like(old: Any, new: np.ndarray) -> Any:
         if not isinstance(old, np.ma.MaskedArray):
             return new
         return np.ma.masked_array(new, np.isnan(new), fill_value=old.fill_value)
+    return _like_tensor(old, new)
+
+
+def _like_tensor(old: Any, new: np.ndarray) -> Any:
     if is_instance(old, "torch", "Tensor"):
         return old.new_tensor(new) if old.is_floating_point() else old.double().new_tensor(new)
     if hasattr(old, "__array_namespace__"):

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import combinations
+from itertools import chain, filterfalse
 
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import MISSING, clean_name, is_integer, is_number
@@ -113,32 +113,46 @@ def _without_title(sheet: Sheet, rows: list[Row], columns: Columns) -> list[Row]
 def _find_header(sheet: Sheet, rows: list[Row], columns: Columns) -> tuple[int, list[int]] | None:
     """The row that is a header, and which of its cells head vertices."""
     for start, row in enumerate(rows[:_MAX_TITLES]):
-        titles = [re.sub("[ _.]", "", cell.lower()) for cell in row.cells]
-        names = [cell for cell in row.cells if cell]
+        names = list(filter(None, row.cells))
         variables = bool(columns) and all(name in columns for name in names)
         # R and pandas leave the corner over their row names empty.
-        counted = titles[0] == "" and _is_counted(rows[start + 1 :])
-        for pair in (*_USUAL_HEADERS, *_OTHER_HEADERS):
-            if not pair <= set(titles) or (counted and len(names) > 2 and pair in _OTHER_HEADERS):
-                continue
-            ends = sorted(map(titles.index, pair))
-            if variables and not counted:
-                if pair in _USUAL_HEADERS or any('"V1"' in line for line in _first_line(sheet)):
-                    warn(
-                        f"{sheet.at(row.line)} names columns of the data, so it is read as an "
-                        "edge. If it is a header, delete it."
-                    )
-            elif counted or pair in _USUAL_HEADERS or _is_unlike_rest(rows, start, ends, columns):
+        if not row.cells[0].strip("_. ") and _is_counted(rows[start + 1 :]):
+            if ends := _ends_after_row_names(row):
                 return start, ends
-        if counted and len(names) > 1:
-            return start, list(range(1, len(titles)))
+        elif variables:
+            _warn_of_header(sheet, row)
+        elif ends := _titled_ends(rows, start, columns):
+            return start, ends
         if variables or all(map(is_number, names)):
             return None
     return None
 
 
-def _first_line(sheet: Sheet) -> list[str]:
-    return [] if sheet.separator is None else [next(sheet.lines())]
+def _ends(row: Row, headers: Iterable[set[str]]) -> list[list[int]]:
+    """The places of the two titles, for each of the `headers` that the row has."""
+    titles = [re.sub("[ _.]", "", cell.lower()) for cell in row.cells]
+    return [sorted(map(titles.index, pair)) for pair in headers if pair <= set(titles)]
+
+
+def _titled_ends(rows: list[Row], start: int, columns: Columns) -> list[int]:
+    others = _ends(rows[start], _OTHER_HEADERS)
+    unlike = (ends for ends in others if _is_unlike_rest(rows, start, ends, columns))
+    return next(chain(_ends(rows[start], _USUAL_HEADERS), unlike), [])
+
+
+def _ends_after_row_names(row: Row) -> list[int]:
+    count = sum(map(bool, row.cells))
+    found = _ends(row, _USUAL_HEADERS + (_OTHER_HEADERS if count <= 2 else ()))
+    return found[0] if found else list(range(1, len(row.cells))) if count > 1 else []
+
+
+def _warn_of_header(sheet: Sheet, row: Row) -> None:
+    from_r = sheet.separator is not None and '"V1"' in next(sheet.lines())
+    if _ends(row, _USUAL_HEADERS + (_OTHER_HEADERS if from_r else ())):
+        warn(
+            f"{sheet.at(row.line)} names columns of the data, so it is read as an edge. If it is "
+            "a header, delete it."
+        )
 
 
 def _is_counted(rows: list[Row]) -> bool:
@@ -162,8 +176,7 @@ def _under_header(
     sheet: Sheet, header: Row, ends: list[int], rows: list[Row], columns: Columns
 ) -> list[Row]:
     width = len(header.cells)
-    shifted = all(len(row.cells) == width + 1 for row in rows) and _is_counted(rows)
-    if shifted and [row.cells[0] for row in rows] == [str(k + 1) for k in range(len(rows))]:
+    if all((len(r.cells), r.cells[0]) == (width + 1, str(k)) for k, r in enumerate(rows, 1)):
         rows = [Row(row.line, row.cells[1:]) for row in rows]
     _check_ends(sheet, header, ends, rows)
     if ends == [0, 1] and not any(header.cells[2:]):
@@ -211,27 +224,28 @@ def _without_weights(sheet: Sheet, rows: list[Row], columns: Columns) -> list[Ro
     cut = [row for row in rows if len(row.cells) > 2 and row.cells[2] not in columns]
     if not cut:
         return rows
-    thirds = [row.cells[2] for row in cut]
-    if all(third.startswith("{") for third in thirds):
-        return [Row(row.line, row.cells[:2]) for row in rows]
-    extras = {cell for row in rows for cell in row.cells[2:]}
-    if not all(map(is_number, extras)):
-        return rows
-    ends = {cell for row in rows for cell in row.cells[:2]}
-    if any(map(is_integer, ends)) and all(map(is_integer, extras)):
-        for row in cut:
-            if len(row.cells) == 3 and any(a == b for a, b in combinations(row.cells, 2)):
-                raise InputError(
-                    f"{sheet.at(row.line)}: {row.cells[2]!r} can be a weight or a third vertex. "
-                    "Add the header source,target,weight, or name each vertex of a clique once."
-                )
-        return rows
-    if any(extra in columns for extra in extras) or any(
-        is_number(end) and not is_integer(end) and end not in columns for end in ends
-    ):
-        return rows
-    _warn_of_zero(sheet, rows, 2)
+    if not all(row.cells[2].startswith("{") for row in cut):
+        if not _have_weights(sheet, rows, cut, columns):
+            return rows
+        _warn_of_zero(sheet, rows, 2)
     return [Row(row.line, row.cells[:2]) for row in rows]
+
+
+def _have_weights(sheet: Sheet, rows: list[Row], cut: list[Row], columns: Columns) -> bool:
+    """Whether what follows the first two cells is numbers that cannot be vertices."""
+    ends = set(chain.from_iterable(row.cells[:2] for row in rows))
+    extras = set(chain.from_iterable(row.cells[2:] for row in rows))
+    if not all(map(is_number, extras)):
+        return False
+    if any(map(is_integer, ends)) and all(map(is_integer, extras)):
+        for row in (row for row in cut if len(set(row.cells)) < len(row.cells) == 3):
+            raise InputError(
+                f"{sheet.at(row.line)}: {row.cells[2]!r} can be a weight or a third vertex. "
+                "Add the header source,target,weight, or name each vertex of a clique once."
+            )
+        return False
+    fractions = filterfalse(is_integer, filter(is_number, ends))
+    return all(map(columns.__contains__, fractions)) and not any(map(columns.__contains__, extras))
 
 
 def _warn_of_zero(sheet: Sheet, rows: list[Row], place: int) -> None:

@@ -36,6 +36,10 @@ def read_gal(sheet: Sheet, rows: list[Row]) -> list[Row] | None:
             )
             warn(message)
         return None
+    return _as_edges(sheet, regions)
+
+
+def _as_edges(sheet: Sheet, regions: dict[str, Row]) -> list[Row]:
     pairs = {(name, other): row.line for name, row in regions.items() for other in row.cells}
     for name, other in [pair for pair in pairs if pair[::-1] not in pairs][:1]:
         warn(

@@ -4,6 +4,7 @@ import io
 import os
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxggm.inputs.files.cells import clean_name, is_integer, is_number
 from jaxggm.inputs.files.clique_lists import Columns, clean_rows, read_cliques
 from jaxggm.inputs.files.gal import read_gal
 from jaxggm.inputs.files.matrix_files import Matrix, find_matrix, read_market
-from jaxggm.inputs.files.sheet import Dialect, Sheet
+from jaxggm.inputs.files.sheet import Dialect, Row, Sheet
 from jaxggm.inputs.files.source import MAX_HELD_BYTES, Source, load
 from jaxggm.inputs.formula import parse_formula
 from jaxggm.inputs.graph_forms import as_graph, match_columns
@@ -112,30 +113,13 @@ def _match(
     terms: Terms, known: Columns, columns: list[str] | int | None
 ) -> tuple[Graph, np.ndarray]:
     terms = _respelled(terms, known)
-    names = {name for names in terms.sets for name in names}
+    names = set(chain.from_iterable(terms.sets))
     unknown = {name for name in names if name not in known}
-    # Among names, 0 and 1 are the entries of a matrix with a row or a column too many or too few.
-    entries = unknown & {"0", "1"} if unknown != names else set()
-    entries |= {name for name in unknown if is_number(name) and not is_integer(name)}
-    for name in sorted(entries)[:1]:
-        raise InputError(
-            f"{_place(terms, _first_with(terms, {name}))}: {name!r} is a number, not a variable. "
-            "A graph has one edge or clique a line, or is a square adjacency matrix with nothing "
-            "beside or under it; it comes after the data in the command."
-        )
-    sets: list[Any] = terms.sets
-    size = max(map(len, sets))
+    _refuse_entries(terms, unknown, among_names=unknown != names)
+    size = max(map(len, terms.sets))
     require(_EDGE_BYTES * size * (size - 1) / 2, f"{terms.origin}: a clique of {size:,} variables")
     positions = columns is not None and unknown == names and all(map(is_integer, names))
-    if positions:
-        first = int(terms.regions and set(map(int, names)) == set(range(1, len(names) + 1)))
-        sets = [tuple(int(name) - first for name in names) for names in sets]
-        count = len(columns) if isinstance(columns, list) else columns
-        if terms.regions and count != len(names):
-            raise InputError(
-                f"{terms.origin} has {len(names):,} regions, which no columns are named after, "
-                f"and the data have {count:,} columns. Name the columns as the regions are named."
-            )
+    sets = _as_positions(terms, names, columns) if positions else terms.sets
     try:
         return _as_model(sets, columns)
     except InputError as error:
@@ -144,33 +128,61 @@ def _match(
         raise InputError(f"{place}: {error}") from error
 
 
+def _refuse_entries(terms: Terms, unknown: set[str], among_names: bool) -> None:
+    """Refuse the entries of a matrix that has a row or a column too many or too few."""
+    entries = unknown & {"0", "1"} if among_names else set()
+    entries |= {name for name in unknown if is_number(name) and not is_integer(name)}
+    for name in sorted(entries)[:1]:
+        raise InputError(
+            f"{_place(terms, _first_with(terms, {name}))}: {name!r} is a number, not a variable. "
+            "A graph has one edge or clique a line, or is a square adjacency matrix with nothing "
+            "beside or under it; it comes after the data in the command."
+        )
+
+
+def _as_positions(terms: Terms, names: set[str], columns: Any) -> list[Any]:
+    count = len(columns) if isinstance(columns, list) else columns
+    if terms.regions and count != len(names):
+        raise InputError(
+            f"{terms.origin} has {len(names):,} regions, which no columns are named after, "
+            f"and the data have {count:,} columns. Name the columns as the regions are named."
+        )
+    first = int(terms.regions and set(map(int, names)) == set(range(1, len(names) + 1)))
+    return [tuple(int(name) - first for name in term) for term in terms.sets]
+
+
 def _first_with(terms: Terms, names: set[str]) -> int:
     return next(index for index, term in enumerate(terms.sets) if not names.isdisjoint(term))
 
 
 def _read(argument: str, encoding: str | None, known: Columns) -> Terms | Matrix:
-    if argument != "-" and not os.path.exists(argument):
-        if argument in known:
-            return Terms("the formula", [(argument,)])
-        if _OPERATOR.search(argument) and not _FILE_SUFFIX.search(argument):
-            return _formula("the formula", argument)
-        raise InputError(f"{argument!r} is not a file, nor a formula such as 'a:b:c + c:d'")
-    source = load(argument, MAX_HELD_BYTES)
-    if matrix := read_market(source):
-        return matrix
-    if b"<graphml" in source.content[:4096].replace(b"\0", b""):
-        return _graphml(source)
-    sheet = Sheet(source, Dialect(encoding=encoding))
+    if argument == "-" or os.path.exists(argument):
+        source = load(argument, MAX_HELD_BYTES)
+        if b"<graphml" in source.content[:4096].replace(b"\0", b""):
+            return _graphml(source)
+        return read_market(source) or _from_sheet(Sheet(source, Dialect(encoding=encoding)), known)
+    if argument in known:
+        return Terms("the formula", [(argument,)])
+    if _OPERATOR.search(argument) and not _FILE_SUFFIX.search(argument):
+        return _formula("the formula", argument)
+    raise InputError(f"{argument!r} is not a file, nor a formula such as 'a:b:c + c:d'")
+
+
+def _from_sheet(sheet: Sheet, known: Columns) -> Terms | Matrix:
+    """The first reading that fits: regions, a formula, a matrix, or else a clique a line."""
     rows = clean_rows(sheet, known)
     if regions := read_gal(sheet, rows):
-        return Terms(sheet.name, [row.cells for row in regions], [r.line for r in regions], True)
+        return _by_line(sheet, regions)._replace(regions=True)
     if sheet.separator == " " and not all(cell in known for row in rows for cell in row.cells):
         lines = [" ".join(row.cells) for row in rows]
         if _is_formula(lines, known):
             return _formula(sheet.name, " + ".join(line.strip("+") for line in lines))
     if (matrix := find_matrix(sheet, rows)) and (matrix.names or _is_adjacency(matrix.values)):
         return Matrix(np.nan_to_num(matrix.values), matrix.names)
-    rows = read_cliques(sheet, rows, known)
+    return _by_line(sheet, read_cliques(sheet, rows, known))
+
+
+def _by_line(sheet: Sheet, rows: list[Row]) -> Terms:
     return Terms(sheet.name, [row.cells for row in rows], [row.line for row in rows])
 
 

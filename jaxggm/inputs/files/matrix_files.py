@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import Block, clean_name, find_decimal_mark, is_value, to_numbers
+from jaxggm.inputs.files.headers import filled_length
 from jaxggm.inputs.files.sheet import Row, Sheet
 from jaxggm.inputs.files.source import Source
 
@@ -71,28 +72,35 @@ def find_matrix(sheet: Sheet, rows: list[Row]) -> Matrix | None:
 
 
 def _labelled(sheet: Sheet, top: Row, body: list[Row]) -> Matrix | None:
-    p = len(body)
-    header = [clean_name(cell) for cell in top.cells]
-    while header and not header[-1]:
-        header.pop()
+    header = list(map(clean_name, top.cells))
+    header, p = header[: filled_length(header)], len(body)
     if p == 0 or len(header) not in (p, p + 1):
         return None
     names, corner = header[-p:], header[:-p]
     # Numbers are labels only after a corner cell; without one they are the first row.
     if all(map(is_value, header)) and corner != [""]:
         return None
-    labels = [clean_name(row.cells[0]) for row in body]
-    folded = {name.casefold(): name for name in names}
-    if len(folded) == p:
-        labels = [folded.get(label.casefold(), label) for label in labels]
     if not corner and _is_square(body, 0):
-        offset, labels = 0, names
-    elif _is_square(body, 1) and (corner == [""] or set(labels) & set(names)):
-        offset = 1
-        counted = any(labels == [str(k) for k in range(first, first + p)] for first in (0, 1))
-        labels = names if counted and set(labels) != set(names) else labels
-    else:
-        return None
+        return _by_name(sheet, top, names, names, body, 0)
+    labels = _row_labels(body, names, corner == [""])
+    return _by_name(sheet, top, names, labels, body, 1) if labels and _is_square(body, 1) else None
+
+
+def _row_labels(body: list[Row], names: list[str], blank_corner: bool) -> list[str]:
+    """The first cells, spelled as the columns are; none if they are plainly something else."""
+    folded = {name.casefold(): name for name in names}
+    labels = [clean_name(row.cells[0]) for row in body]
+    if len(folded) == len(names):
+        labels = [folded.get(label.casefold(), label) for label in labels]
+    if not blank_corner and set(labels).isdisjoint(names):
+        return []
+    counted = any(labels == list(map(str, range(first, first + len(body)))) for first in (0, 1))
+    return names if counted and set(labels) != set(names) else labels
+
+
+def _by_name(
+    sheet: Sheet, top: Row, names: list[str], labels: list[str], body: list[Row], offset: int
+) -> Matrix:
     for name, count in Counter(names).most_common(1):
         if count > 1:
             raise InputError(f"{sheet.at(top.line)}: the column name {name!r} is repeated")

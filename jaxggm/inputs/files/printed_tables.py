@@ -6,6 +6,7 @@ stars, dashes or reliabilities on the diagonal, means and standard deviations, t
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,12 +36,20 @@ _STATISTIC = re.compile(
 )
 
 
-class _Layout(NamedTuple):
+class _Printed(NamedTuple):
     """The variables, the cells of each one's row, and what else the table holds."""
 
     names: list[str]
     cells: list[list[str]]
     ignored: list[str]
+
+
+class _Variable(NamedTuple):
+    """The places of a variable's row and column. A triangle may lack one at either end."""
+
+    name: str
+    row: int | None
+    column: int | None
 
 
 def read_printed(
@@ -50,22 +59,24 @@ def read_printed(
 
     `spaced` says that spaces part the cells, so that names are in pieces and blank cells are lost.
     """
-    if len(rows) > 3 * _MAX_SIDE or any(len(row) > _MAX_SIDE for row in rows):
+    if len(rows) > 3 * _MAX_SIDE or max(map(len, rows), default=0) > _MAX_SIDE:
         return None
-    table = [[clean_name(cell) for cell in row] for row in rows]
+    table = [list(map(clean_name, row)) for row in rows]
     if not any(row[0] for row in table) and min(map(len, table), default=0) > 1:
         table = [row[1:] for row in table]
     for start, header in enumerate(table[:_MAX_TITLES]):
-        body = table[start + 1 :]
-        if any(is_number(cell) and not _NUMBER.fullmatch(cell) for cell in header):
-            continue
-        if len(body) == len(header) and all(header) and not any(_split_label(r)[1] for r in body):
-            body = [[name, *row] for name, row in zip(header, body, strict=True)]
-            header = ["", *header]
-        layout = _layout(*_aligned(header, body)) if spaced else _layout(header, body)
-        if layout is not None:
+        if layout := _under(header, table[start + 1 :], spaced):
             return _correlations(layout, origin), layout.names
     return None
+
+
+def _under(header: list[str], body: list[list[str]], spaced: bool) -> _Printed | None:
+    if not all(map(_NUMBER.fullmatch, filter(is_number, header))):
+        return None
+    if len(body) == len(header) and all(header) and not any(_split_label(r)[1] for r in body):
+        body = [[name, *row] for name, row in zip(header, body, strict=True)]
+        header = ["", *header]
+    return _layout(*_aligned(header, body)) if spaced else _layout(header, body)
 
 
 def printed_frame(frame: Any) -> Any:
@@ -120,55 +131,80 @@ def _aligned(header: list[str], body: list[list[str]]) -> tuple[list[str], list[
     return top, rows
 
 
-def _layout(header: list[str], body: list[list[str]]) -> _Layout | None:
-    labels = [_split_label(row) for row in body]
+def _layout(header: list[str], body: list[list[str]]) -> _Printed | None:
+    """Pair the rows with the columns. None if that gives no table of correlations."""
     numbers = {int(n[1]): k for k, cell in enumerate(header) if (n := _NUMBER.fullmatch(cell))}
     titles = {_split_label([cell])[1].casefold(): k for k, cell in enumerate(header) if cell}
+    labels, kept, counted = _rows_of_variables(body, titles, bool(numbers))
+    found = [
+        _Variable(labels[k], k, numbers.get(v, titles.get(labels[k].casefold())))
+        for v, k in enumerate(kept, 1)
+    ]
+    if not _have_columns(found):
+        return None
+    found = found if numbers else _with_rowless_end(found, header)
+    cells = [[_cell(body, a.row, b.column) for b in found] for a in found]
+    if not _is_table(found, cells, max(numbers, default=0), counted):
+        return None
+    return _Printed([v.name for v in found], cells, _ignored(header, body, labels, found))
+
+
+def _rows_of_variables(
+    body: list[list[str]], titles: dict[str, int], numbered: bool
+) -> tuple[list[str], list[int], bool]:
+    """Each row's name, the rows that are variables, and whether those count 1, 2, ..."""
+    labels = list(map(_split_label, body))
+    names = [name for _, name in labels]
     kept = [k for k, (number, _) in enumerate(labels) if number is not None]
-    if [labels[k][0] for k in kept] != list(range(1, len(kept) + 1)) or len(kept) < 2:
-        kept = _named_rows(body, [name for _, name in labels], titles, bool(numbers))
-        labels = [
-            (None, name if number is None else row[0])
-            for (number, name), row in zip(labels, body, strict=True)
-        ]
-    names = [labels[k][1] for k in kept]
-    places = [numbers.get(v + 1, titles.get(name.casefold())) for v, name in enumerate(names)]
-    rows = [body[k] for k in kept]
-    # The first or the last column of a triangle would hold nothing but the diagonal.
-    if len(names) < 2 or None in places[1:-1] or places.count(None) > 1:
-        return None
-    # So would the row at its other end, whose variable then has only a column.
-    if None in places and not numbers:
-        end, step = (0, -1) if places[-1] is None else (len(names), 1)
-        beside = (places[min(end, len(names) - 1)] or 0) + step
-        if 0 < beside < len(header) and header[beside] and not _STATISTIC.fullmatch(header[beside]):
-            names.insert(end, header[beside])
-            places.insert(end, beside)
-            rows.insert(end, [])
-    if len(set(names)) < len(names) or max(numbers, default=0) > len(names):
-        return None
-    if len(names) == 2 and None in places and labels[kept[0]][0] is None:
-        return None
-    cells = [["" if j is None else "".join(row[j : j + 1]) for j in places] for row in rows]
-    if not any(_ENTRY.fullmatch(cell) for row in cells for cell in row):
-        return None
-    columns = [
-        title
-        for j, title in enumerate(header)
-        if j not in places
-        and j
-        and title
-        and any(_ENTRY.match("".join(row[j : j + 1])) for row in body)
+    if len(kept) > 1 and [labels[k][0] for k in kept] == list(range(1, len(kept) + 1)):
+        return names, kept, True
+    whole = [body[k][0] if k in kept else name for k, name in enumerate(names)]
+    return whole, _named_rows(body, names, titles, numbered), False
+
+
+def _have_columns(found: list[_Variable]) -> bool:
+    """All must but the first or the last, whose column would hold nothing but the diagonal."""
+    columns = [v.column for v in found]
+    return len(found) > 1 and None not in columns[1:-1] and columns.count(None) < 2
+
+
+def _with_rowless_end(found: list[_Variable], header: list[str]) -> list[_Variable]:
+    """A triangle that lacks a column at one end may lack the row at the other."""
+    first, last = found[0].column, found[-1].column
+    if first is not None and last is not None:
+        return found
+    beside = (first or 0) - 1 if last is None else last + 1
+    if not (0 < beside < len(header) and header[beside]) or _STATISTIC.fullmatch(header[beside]):
+        return found
+    end = _Variable(header[beside], None, beside)
+    return [end, *found] if last is None else [*found, end]
+
+
+def _cell(body: list[list[str]], row: int | None, column: int | None) -> str:
+    return "" if row is None or column is None else "".join(body[row][column : column + 1])
+
+
+def _is_table(found: list[_Variable], cells: list[list[str]], highest: int, counted: bool) -> bool:
+    distinct = len({v.name for v in found}) == len(found) >= highest
+    lone_column = len(found) == 2 and not counted and None in (found[0].column, found[1].column)
+    return distinct and not lone_column and any(map(_ENTRY.fullmatch, chain(*cells)))
+
+
+def _ignored(
+    header: list[str], body: list[list[str]], labels: list[str], found: list[_Variable]
+) -> list[str]:
+    """The other columns and rows that have a title and hold anything."""
+    _, rows, columns = map(set, zip(*found, strict=True))
+    spare = sorted(set(range(1, len(header))) - columns)
+    others = {
+        "columns": [header[j] for j in spare if any(_ENTRY.match(_cell([r], 0, j)) for r in body)],
+        "rows": [name for k, name in enumerate(labels) if k not in rows and any(body[k][1:])],
+    }
+    return [
+        f"the {kind} {', '.join(repr(title[:20]) for title in filter(None, titles))}"
+        for kind, titles in others.items()
+        if any(titles)
     ]
-    others = [
-        name for k, (_, name) in enumerate(labels) if k not in kept and name and any(body[k][1:])
-    ]
-    ignored = [
-        f"the {kind} {', '.join(repr(title[:20]) for title in found)}"
-        for kind, found in (("columns", columns), ("rows", others))
-        if found
-    ]
-    return _Layout(names, cells, ignored)
 
 
 def _named_rows(
@@ -187,43 +223,51 @@ def _named_rows(
     ]
 
 
-def _correlations(layout: _Layout, origin: str) -> np.ndarray:
-    names, notes = layout.names, dict.fromkeys(layout.ignored)
-    values = np.full((len(names), len(names)), np.nan)
-    for i, j in np.ndindex(values.shape):
-        cell = layout.cells[i][j]
-        if entry := _ENTRY.fullmatch(cell):
-            values[i, j] = float(entry["digits"].replace(",", ".")) * (-1 if entry["sign"] else 1)
-            notes |= {"significance marks": None} if entry["marks"] else {}
-        elif is_number(cell) and "," not in cell:
-            values[i, j] = float(cell)
-        elif not (
-            cell in MISSING or _DASH.fullmatch(cell) or (i == j and _RELIABILITY.fullmatch(cell))
-        ):
-            raise InputError(
-                f"{origin}, row {names[i]!r}, column {names[j]!r}: {cell[:60]!r} is not a "
-                "correlation. Write its value, or NA if it is not known."
-            )
-    diagonal = np.diagonal(values).copy()
-    np.fill_diagonal(values, 1.0)
-    bounded = not (abs(values) > 1).any()
-    # Print sets reliabilities apart by bold type, which is lost; stars go with correlations.
-    reliabilities = bounded and "significance marks" in notes and not (diagonal > 1).any()
-    if np.isnan(diagonal).any() or (reliabilities and (diagonal != 1).any()):
-        if not bounded or (diagonal > 1).any():
-            raise InputError(
-                f"{origin} has no variance for {names[np.argmax(np.isnan(diagonal))]!r}, and "
-                "values beyond 1, so it holds no correlations. Write the variances on its diagonal."
-            )
-        notes["the diagonal, which is taken as 1"] = None
-    else:
-        np.fill_diagonal(values, diagonal)
-        if bounded and (diagonal < 1).any() and not (diagonal > 1).any():
-            warn(
-                f"{origin}: the diagonal is read as variances; if it holds reliabilities, put "
-                "them in brackets"
-            )
+def _correlations(layout: _Printed, origin: str) -> np.ndarray:
+    side, notes = len(layout.names), list(layout.ignored)
+    values = np.reshape(
+        [_value(layout, i, j, origin) for i, j in np.ndindex(side, side)], (side, -1)
+    )
+    entries = filter(None, map(_ENTRY.fullmatch, chain(*layout.cells)))
+    if starred := any(entry["marks"] for entry in entries):
+        notes.append("significance marks")
+    if _lacks_variances(values, starred, layout.names, origin):
+        np.fill_diagonal(values, 1.0)
+        notes.append("the diagonal, which is taken as 1")
     if notes:
         warn(f"{origin} is read as a printed table of correlations, ignoring {'; '.join(notes)}")
     full = mirrored(values)
     return np.where(np.isnan(values), values.T, values) if full is None else full
+
+
+def _value(layout: _Printed, i: int, j: int, origin: str) -> float:
+    cell = layout.cells[i][j]
+    if entry := _ENTRY.fullmatch(cell):
+        return float(entry["digits"].replace(",", ".")) * (-1 if entry["sign"] else 1)
+    if is_number(cell) and "," not in cell:
+        return float(cell)
+    if cell in MISSING or _DASH.fullmatch(cell) or (i == j and _RELIABILITY.fullmatch(cell)):
+        return np.nan
+    raise InputError(
+        f"{origin}, row {layout.names[i]!r}, column {layout.names[j]!r}: {cell[:60]!r} is not a "
+        "correlation. Write its value, or NA if it is not known."
+    )
+
+
+def _lacks_variances(values: np.ndarray, starred: bool, names: list[str], origin: str) -> bool:
+    diagonal, bounded = np.diagonal(values), not (abs(values) > 1).any()
+    if (gaps := np.isnan(diagonal)).any() and not bounded:
+        raise InputError(
+            f"{origin} has no variance for {names[gaps.argmax()]!r}, and values beyond 1, so it "
+            "holds no correlations. Write the variances on its diagonal."
+        )
+    # Print sets reliabilities apart by bold type, which is lost; stars go with correlations.
+    below_one = bounded and bool((diagonal < 1).any())
+    if gaps.any() or (below_one and starred):
+        return True
+    if below_one:
+        warn(
+            f"{origin}: the diagonal is read as variances; if it holds reliabilities, put them "
+            "in brackets"
+        )
+    return False

@@ -130,12 +130,7 @@ def _read_within_limit(stream: IO[bytes], name: str, limit: int) -> bytes:
 def find_encoding(source: Source, legacy: str | None) -> str:
     """Name an encoding that decodes the whole file; `legacy` is for files that are not Unicode."""
     content, start = source.content, source.content[:4096]
-    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    # Text that is mostly ASCII has a zero in every other byte of UTF-16.
-    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if encoding is None and high_bytes.count(0) > len(start) / 3 >= start.count(0) / 2:
-            encoding = name
-    if encoding is None:
+    if (encoding := _wide_encoding(start)) is None:
         kind = next((kind for magic, kind in _FOREIGN.items() if start.startswith(magic)), None)
         controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", start))
         if controls > len(start) / 16 or (kind and (controls or not start.isascii())):
@@ -146,6 +141,13 @@ def find_encoding(source: Source, legacy: str | None) -> str:
     if (place := _first_bad_byte(content, encoding)) is not None:
         raise _undecodable(source, encoding, place)
     return encoding
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    # Text that is mostly ASCII has a zero in every other byte of UTF-16.
+    halves = {"utf-16-le": start[1::2], "utf-16-be": start[::2]}
+    unmarked = (k for k in halves if halves[k].count(0) > len(start) / 3 >= start.count(0) / 2)
+    return next((_MARKS[mark] for mark in _MARKS if start.startswith(mark)), next(unmarked, None))
 
 
 def _first_bad_byte(content: bytes, encoding: str) -> int | None:
