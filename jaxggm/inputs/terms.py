@@ -120,18 +120,7 @@ def read_covariates(
     covariates: Any, nodes: Sequence[Hashable], seen: np.ndarray
 ) -> tuple[tuple[Hashable, ...], np.ndarray]:
     """Their names and their `(p, q)` values. `seen` marks the variables that have any data."""
-    if is_instance(covariates, "pandas", "Series"):
-        covariates = covariates.to_frame()
-    if is_instance(covariates, "pandas", "DataFrame") and not isinstance(nodes, range):
-        index = column_labels(covariates.index)
-        if not isinstance(index, range):
-            covariates = covariates.iloc[_order(index, nodes, "the table of covariates")]
-    elif not isinstance(covariates, Mapping) and not hasattr(type(covariates), "columns"):
-        covariates = real_array(covariates, "covariates")
-        covariates = covariates[:, None] if covariates.ndim == 1 else covariates
-        if covariates.ndim != 2:
-            raise InputError(f"covariates must have the shape (p, q), not {covariates.shape}")
-    table = as_table(covariates)
+    table = as_table(_by_variable(covariates, nodes))
     names = tuple(range(table.width) if table.labels is None else table.labels)
     values = np.array(table.take(np.arange(table.width)), dtype=np.float64)
     if values.shape != (len(nodes), len(names)):
@@ -152,3 +141,19 @@ def read_covariates(
             f"only in their last digits, centre them"
         )
     return names, values
+
+
+def _by_variable(covariates: Any, nodes: Sequence[Hashable]) -> Any:
+    """The covariates as columns, with any labelled rows in the order of `nodes`."""
+    if is_instance(covariates, "pandas", "Series"):
+        covariates = covariates.to_frame()
+    if is_instance(covariates, "pandas", "DataFrame") and not isinstance(nodes, range):
+        index = column_labels(covariates.index)
+        if not isinstance(index, range):
+            covariates = covariates.iloc[_order(index, nodes, "the table of covariates")]
+    elif not isinstance(covariates, Mapping) and not hasattr(type(covariates), "columns"):
+        covariates = real_array(covariates, "covariates")
+        covariates = covariates[:, None] if covariates.ndim == 1 else covariates
+        if covariates.ndim != 2:
+            raise InputError(f"covariates must have the shape (p, q), not {covariates.shape}")
+    return covariates
