@@ -35,7 +35,11 @@ def trial(path: str, again: str) -> dict:
     first, second = fit.coefficients["estimate"]
     _check(x.reshape(side, side) - fit.mean[0], first, second)
     warm = best(lambda: jaxggm.fit_tied(x, terms)) if again else None
-    return result | {"warm": warm, "steps": fit.iterations, "values": [second / first, fit.log_likelihood]}
+    return result | {
+        "warm": warm,
+        "steps": fit.iterations,
+        "values": [second / first, fit.log_likelihood],
+    }
 
 
 def _check(z: np.ndarray, first: float, second: float) -> None:

@@ -1,8 +1,14 @@
 """Padded lengths, chosen so that graphs of like size get the same shapes and share a program."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
+
+# The runs of the level pass over which a class is to repay its compiling.
+_PASSES = ContextVar("passes", default=200)
 
 
 def round_up(length: int, steps: int = 4) -> int:
@@ -16,7 +22,17 @@ def burden(seconds: float, classes: int) -> float:
 
     A class takes about a second to compile. It earns that by saving a third of a pass, or 5 ms.
     """
-    return math.log(seconds + 3e-5, 1.5) + seconds / 5e-3 + classes
+    return math.log(seconds + 3e-5, 1.5) + seconds * _PASSES.get() + classes
+
+
+@contextmanager
+def for_few_passes() -> Iterator[None]:
+    """Schedule for a program that runs 20 times or so: with fewer classes, it compiles sooner."""
+    token = _PASSES.set(20)
+    try:
+        yield
+    finally:
+        _PASSES.reset(token)
 
 
 def reserve(*lengths: int) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ from jaxggm.gaussian.missing.checks import standard_units
 from jaxggm.gaussian.missing.expectation import LOG_2PI, Rows, Sample
 from jaxggm.gaussian.missing.gaps import Gaps
 from jaxggm.gaussian.missing.unrestricted import SaturatedByEM
-from jaxggm.gaussian.plans import plan_for
+from jaxggm.gaussian.plans import MAX_CACHED_PARAMETERS, plan_for
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.saturated import Saturated
 from jaxggm.gaussian.sufficient import Sufficient, summarise
@@ -28,6 +28,7 @@ from jaxggm.graph.patterns import mean_log_likelihood
 from jaxggm.inputs.observations import Observations
 from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import Progress, progress
+from jaxggm.schedule.capacity import for_few_passes
 
 # `K_ii` times the variance of the data: at which `K` is infinite, and suspect if it still grows.
 _INFINITE, _HUGE = 1e17, 1e11
@@ -39,7 +40,11 @@ def plan_of(graph: Graph, given: Any = None) -> Plan:
     `given` is the caller's form of the graph, which may be a plan or a fit that has one.
     """
     plan = given if isinstance(given, Plan) else getattr(given, "plan", None)
-    return plan_for(graph, "newton" if plan is None else plan.method, plan)
+    if plan is not None or graph.p + graph.m <= MAX_CACHED_PARAMETERS:
+        return plan_for(graph, "newton" if plan is None else plan.method, plan)
+    # A plan this large is not kept for other fits, so it can be made for this one.
+    with for_few_passes():
+        return plan_for(graph, "newton")
 
 
 class Problem:
