@@ -1,5 +1,5 @@
 site_name: jaxggm
-site_description: Exact maximum-likelihood fits of graphical models with a known graph, in JAX
+site_description: Networks from questionnaires, maps with their holes filled, and raked surveys, in JAX
 
 theme:
   name: material
@@ -7,29 +7,35 @@ theme:
   features: [content.code.copy, navigation.sections]
 
 nav:
-  - Tutorial: index.md
-  - For analysts:
+  - Start here:
+      - Tutorial: index.md
       - data.md
-      - missing.md
-      - inference.md
-      - search.md
-      - bootstrap.md
-      - questionnaire.md
-      - posterior.md
-      - tables.md
-      - no-estimate.md
       - command-line.md
       - from-r.md
-  - For large fields and JAX:
+  - Questionnaires and networks:
+      - questionnaire.md
+      - search.md
+      - bootstrap.md
+      - missing.md
+  - Testing a model:
+      - inference.md
+      - posterior.md
+      - no-estimate.md
+  - Maps and fields:
       - fields.md
       - methods.md
+  - Surveys and counts:
+      - raking.md
+      - tables.md
+  - JAX programs:
       - jax.md
       - gpu.md
-  - Background:
+  - Evidence:
       - benchmarks.md
       - papers.md
+  - Developers:
       - how-it-works.md
-  - reference.md
+      - reference.md
 
 validation:
   omitted_files: warn
