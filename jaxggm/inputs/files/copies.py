@@ -51,8 +51,10 @@ def copy_of(file: DataFile) -> pd.DataFrame:
 
 def _other_marks(file: DataFile, frame: pd.DataFrame) -> dict[int, str]:
     """The columns whose numbers have decimal commas. One with nothing but points keeps them."""
-    kinds = {place: _kinds(frame[place]) for place in frame}
     known = file.sheet.dialect.decimal or ("," if "," in file.marks.values() else None)
+    if not (known or file.sheet.separator == ";" or any("," in "".join(frame[k]) for k in frame)):
+        return {}
+    kinds = {place: _kinds(frame[place]) for place in frame}
     if (known or _likeliest_mark(file, frame, kinds)) == ".":
         return {}
     return {k: "," for k, found in kinds.items() if found[","] or (found and not found["."])}
