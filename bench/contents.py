@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from bench import fitted_use, missing, resampling, search, sections, startup, stress, surveys
+from bench import fitted_use, maps, missing, resampling, search, sections, startup, stress, surveys
 from bench.pages import Row
 
 SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
@@ -18,6 +18,8 @@ SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
     "large-lasso": search.large_section,
     "missing": missing.section,
     "fitted": fitted_use.section,
+    "tied": maps.tied_section,
+    "calibration": maps.calibration_section,
     "gradients": sections.gradients,
     "discrete": sections.discrete,
     "surveys": surveys.section,

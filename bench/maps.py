@@ -141,12 +141,26 @@ def coverage(name: str, count: int, in_order: bool, radius: float) -> list[Row]:
     return rows
 
 
+def _draw(source: Path, target: Path) -> None:
+    """The manual's picture of a fit as a map."""
+    import xarray as xr
+
+    import jaxggm
+
+    with np.load(source) as stored:
+        coordinates = {"latitude": stored["lat"], "longitude": stored["lon"]}
+        maps = xr.DataArray(stored["x"][:60], coordinates, ("time", *coordinates))
+    jaxggm.fit(maps, jaxggm.Grid(maps.shape[1:])).plot(kind="map").figure.savefig(target, dpi=110)
+
+
 def calibration_section(bench: Any) -> list[Row]:
     """The coverage of 95% intervals on real maps that the fit did not see."""
     from bench.workloads import DATA
 
     cases = [("a1b", 60, True, 1.5), ("a1b", 30, False, 1.5), ("a1b", 50, False, 2)]
     cases += [("ostia", 42, True, 1.5), ("ostia", 34, False, 1)]
+    if (DATA / "a1b.npz").exists():
+        _draw(DATA / "a1b.npz", bench.images / "map.png")
     at_hand = [case for case in cases if (DATA / f"{case[0]}.npz").exists()]
     return [row for case in at_hand for row in coverage(*case)] or [{"Field": "set JAXGGM_DATA"}]
 
@@ -157,5 +171,8 @@ if __name__ == "__main__":
     else:
         from types import SimpleNamespace
 
-        for section in tied_section, calibration_section:
-            print(markdown(section(SimpleNamespace(pythons=[sys.executable]))))
+        with tempfile.TemporaryDirectory() as scratch:
+            bench = SimpleNamespace(pythons=[sys.executable], images=Path(scratch))
+            print(
+                *(markdown(each(bench)) for each in (tied_section, calibration_section)), sep="\n"
+            )

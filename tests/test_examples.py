@@ -39,13 +39,14 @@ def test_fill_field(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = run("fill_field")
     pyplot.close(found["figure"])
-    fit, truth, hidden = found["fit"], found["truth"], found["hidden"]
+    fit, truth, hidden = found["fit"], found["truth"].ravel(), found["hidden"].ravel()
+    filled, sd = found["filled"].ravel(), found["sd"].ravel()
     k = matrix(fit.plan, fit.precision_vector)[hidden]
     covariance = np.linalg.inv(k[:, hidden])
     mean = fit.mean[hidden] - covariance @ k[:, ~hidden] @ (truth - fit.mean)[~hidden]
-    np.testing.assert_allclose(found["filled"][hidden], mean, atol=1e-8)
-    np.testing.assert_allclose(found["sd"][hidden] ** 2, np.diag(covariance), atol=1e-8)
-    assert np.mean(np.abs(mean - truth[hidden]) < 1.96 * found["sd"][hidden]) > 0.85
+    np.testing.assert_allclose(filled[hidden], mean, atol=1e-8)
+    np.testing.assert_allclose(sd[hidden] ** 2, np.diag(covariance), atol=1e-8)
+    assert np.mean(np.abs(mean - truth[hidden]) < 1.96 * sd[hidden]) > 0.85
     assert (tmp_path / "field.png").stat().st_size > 10_000
 
 
