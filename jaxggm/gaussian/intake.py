@@ -55,7 +55,7 @@ def read_rows(
     graph that a search stays `within`, has a grid.
     """
     recipe = Recipe() if given is None else given.recipe
-    data, grid = rows_to_fit(data, grid_of(graph) or grid_of(within))
+    data, grid = rows_to_fit(data, grid_of(graph) or grid_of(within), graph)
     table = as_table(data) if recipe.ties is None else as_rows(data)
     aside, survey = dict(aside or {}), asked.survey_weights
     name = asked.frequencies_name or "frequencies"

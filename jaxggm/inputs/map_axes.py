@@ -62,18 +62,20 @@ def _fits(sizes: tuple[int, ...], axes: tuple[int, ...], shape: tuple[int, ...])
 
 
 def _by_size(data: Any, sizes: tuple[int, ...], shape: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """The last axes if they fit, and otherwise every choice that does. Time is tried last."""
+    """The last axes or the first if they fit, or else every choice that does. Time comes last."""
     every = list(range(len(sizes)))
-    spatial = [axis for axis in every if not (is_labelled(data) and _is_time(data, axis))]
+    spatial = [axis for axis in every if not (is_labelled(data) and is_time(data, axis))]
     for axes in spatial, every:
-        if _fits(sizes, last := tuple(axes[-len(shape) :]), shape):
-            return [last]
+        for ends in tuple(axes[-len(shape) :]), tuple(axes[: len(shape)]):
+            if _fits(sizes, ends, shape):
+                return [ends]
         if found := [some for some in permutations(axes, len(shape)) if _fits(sizes, some, shape)]:
             return found
     return []
 
 
-def _is_time(data: Any, axis: int) -> bool:
+def is_time(data: Any, axis: int) -> bool:
+    """Whether an axis of a DataArray is time, by its name or its coordinates."""
     name = data.dims[axis]
     return str(name).lower() in _TIMES or data[name].dtype.kind in "mM"
 

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.errors import InputError
+from jaxggm.errors import InputError, NoMLEError
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import renumbering
 from jaxggm.inputs.frames import Table, as_table, is_instance, real_array
-from jaxggm.inputs.graph_forms import match_columns
+from jaxggm.inputs.graph_forms import as_graph, match_columns
 from jaxggm.inputs.grid import Grid, frame_in, framed
-from jaxggm.inputs.map_axes import frame_of, grid_axes, is_labelled
+from jaxggm.inputs.map_axes import frame_of, grid_axes, is_labelled, is_time
 from jaxggm.inputs.matching import column_labels
 from jaxggm.inputs.rewriting import like
+from jaxggm.report.messages import warn
 
 
 class Maps(NamedTuple):
@@ -116,19 +117,44 @@ def grid_of(graph: Any) -> Grid | None:
     return grid if isinstance(grid, Grid) else None
 
 
-def rows_to_fit(data: Any, grid: Grid | None) -> tuple[Any, Grid | None]:
+def rows_to_fit(data: Any, grid: Grid | None, graph: Any = None) -> tuple[Any, Grid | None]:
     """`data`, flattened if they are maps, and the grid with any labels that it took from them."""
-    if (maps := as_maps(data, grid)) is None:
-        return data, grid
-    rows = maps.rows
-    if len(rows) == 1:
+    if (maps := as_maps(data, grid)) is not None:
+        data, grid = maps.rows, maps.grid
+        if len(data) == 1:
+            raise InputError(
+                "one map cannot give every edge a parameter of its own; tie them together, with "
+                "fit_tied(grid.flatten(map), terms)"
+            )
+    elif is_labelled(data) and data.ndim == 2 and is_time(data, 1) and not is_time(data, 0):
+        _check_time_last(data, grid or graph)
+    if (
+        grid is not None
+        and type(data) is np.ndarray
+        and data.shape[1:] == (grid.p,)
+        and len(data) > 1
+    ):
+        _check_cells(real_array(data, "data"), grid)
+    return data, grid
+
+
+def _check_time_last(data: Any, graph: Any) -> None:
+    """Times are the variables of a time series, and otherwise a slip."""
+    (other, time), (rows, columns) = data.dims, data.shape
+    try:
+        p = None if graph is None else as_graph(graph).p
+    except InputError:
+        p = None
+    advice = "transpose data, or give a jaxggm.Grid as the graph, which finds its own axes"
+    if p == rows != columns:
         raise InputError(
-            "one map cannot give every edge a parameter of its own; tie them together, with "
-            "fit_tied(grid.flatten(map), terms)"
+            f"the graph has a vertex for each {other!r}, but the variables are the columns, and "
+            f"the last dimension of data is {time!r}; {advice}"
         )
-    if len(rows):
-        _check_cells(rows, maps.grid)
-    return rows, maps.grid
+    if p != columns or rows == columns:
+        warn(
+            f"each {time!r} is taken for a variable, and each {other!r} for a row; if not, {advice}"
+        )
 
 
 def _check_cells(rows: np.ndarray, grid: Grid) -> None:
@@ -144,6 +170,11 @@ def _check_cells(rows: np.ndarray, grid: Grid) -> None:
         raise InputError(
             f"the maps have an infinite value at {cells_at(grid, huge)}; correct it, or make it "
             f"NaN if missing"
+        )
+    if (constant := np.flatnonzero(low == high)).size:
+        raise NoMLEError(
+            f"no estimate exists: the maps never vary at {cells_at(grid, constant)}, as under ice "
+            f"or where land has a code; leave such cells out of the mask"
         )
 
 

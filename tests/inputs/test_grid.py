@@ -8,7 +8,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxggm import InputError
+from jaxggm import InputError, NoMLEError
 from jaxggm.inputs.graph_forms import as_graph
 from jaxggm.inputs.grid import Grid
 from jaxggm.inputs.maps import as_maps, rows_to_fit
@@ -105,6 +105,27 @@ def test_equal_sizes_are_told_apart_by_name():
     read = as_maps(cube, Grid((3, 3)))
     np.testing.assert_array_equal(read.rows, cube.values.reshape(9, 3).T)
     np.testing.assert_array_equal(as_maps(cube.T, read.grid).rows, read.rows)
+
+
+def test_time_may_follow_a_square_grid():
+    maps = np.arange(45.0).reshape(3, 3, 5)
+    np.testing.assert_array_equal(as_maps(maps, Grid((3, 3))).rows, maps.reshape(9, 5).T)
+
+
+def test_time_last_without_a_grid_is_a_series_or_a_slip():
+    data = xr.DataArray(ROWS.T, dims=("cell", "time"))
+    with pytest.raises(InputError, match=r"a vertex for each 'cell'.*jaxggm\.Grid"):
+        rows_to_fit(data, None, Grid(MASK).edges)
+    with pytest.warns(UserWarning, match="each 'time' is taken for a variable"):
+        rows_to_fit(data, None)
+    assert rows_to_fit(data, None, Grid(5).edges)[0] is data
+    np.testing.assert_array_equal(rows_to_fit(data, Grid(10))[0], ROWS)
+
+
+def test_a_cell_that_never_varies_is_named():
+    for data in np.nan_to_num(MAPS), np.nan_to_num(MAPS).reshape(5, 12):
+        with pytest.raises(NoMLEError, match=r"never vary at the cells \(0, 0\), \(0, 1\)"):
+            rows_to_fit(data, Grid((3, 4)))
 
 
 def test_cells_off_the_mask_keep_their_values():
