@@ -1,4 +1,4 @@
-"""What a resample costs, and how often the test of groups rejects a true null hypothesis.
+"""What a resample costs.
 
 `python -m bench.resampling TRIAL ARGUMENT...` prints one measurement as JSON.
 """
@@ -16,7 +16,6 @@ import numpy as np
 
 import jaxggm
 from bench import baselines, workloads
-from bench.coverage import RING, ring_rows
 from bench.pages import Row
 from bench.sections import Bench, figures, present
 from bench.trials import TOL, in_turn
@@ -25,9 +24,6 @@ WIDE = ("prostate-20x25", "sst-1.5", "stocks-1500")
 _BASELINES = ("covariance_ips", "node_regression")
 # The single fits that are timed together.
 _LOOP = 20
-LEVEL = 0.05
-# The sizes of the groups, and the degrees of freedom of t rows.
-NULLS = (((150, 150), None), ((20, 100), None), ((150, 150), 5), ((30, 60, 120), 5))
 
 
 def _checked(w: Any) -> None:
@@ -86,19 +82,6 @@ def against_a_loop(name: str) -> dict:
     return {"resample": seconds.pop("resample") / 1000, "baseline": min(seconds.values()) / _LOOP}
 
 
-def rejections(sizes: tuple[int, ...], freedom: int | None, runs: int = 1000) -> dict[str, float]:
-    """The share of data sets, with one covariance and different means, that each test rejects."""
-    rng, group = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
-    p_values = []
-    for run in range(runs):
-        x = ring_rows(len(group), freedom, rng) + group[:, None]
-        test = jaxggm.compare_groups(x, group, RING, permutations=19, seed=run)
-        edges = test.edge_table()["adjusted_p_value"].min()
-        p_values.append((test.p_value, test.permutation_p_value, edges))
-    shares = (np.array(p_values) <= LEVEL).mean(axis=0).tolist()
-    return dict(zip(("`p_value`", "`permutation_p_value`", "Any edge"), shares, strict=True))
-
-
 def _each(bench: Bench, *trial: str) -> list[dict]:
     commands = ([python, "-m", "bench.resampling", *trial] for python in bench.pythons)
     root = Path(__file__).parents[1]
@@ -122,18 +105,6 @@ def section(bench: Bench) -> list[Row]:
         ratios = figures((each["resample"] / each["single"] for each in results), most=0.4)
         add(name, results, f"{ratios} of a warm single fit", "at most 0.4")
     return rows
-
-
-def sizes() -> list[Row]:
-    """How often each test of `compare_groups` rejects a true null hypothesis at the 5% level."""
-    return [
-        {
-            "Groups": ", ".join(map(str, groups)),
-            "Rows": "Gaussian" if freedom is None else f"t, {freedom} degrees of freedom",
-            **{test: f"{share:.1%}" for test, share in rejections(groups, freedom).items()},
-        }
-        for groups, freedom in NULLS
-    ]
 
 
 if __name__ == "__main__":

@@ -51,25 +51,24 @@ def _polychoric(_: Any, members: Any) -> Array:
     h, k = h[1:-1, None], k[None, 1:-1]
     apart, together = (h - k) ** 2 / 8, (h + k) ** 2 / 8
 
-    def density(t: Array) -> tuple[Array, Array]:
-        """The derivative in `t` of the distribution function, and that of its logarithm."""
-        up = jnp.exp(2 * t)
+    def density(t: Array) -> tuple[Array, Array, Array]:
+        """The derivative in `t` of the distribution function, and two of its logarithm."""
+        up, cosh = jnp.exp(2 * t), jnp.cosh(t)
         rising, falling = apart * up, together / up
-        value = jnp.exp(-apart - together - rising - falling) / (2 * np.pi * jnp.cosh(t))
-        return value, 2 * (falling - rising) - jnp.tanh(t)
+        value = jnp.exp(-apart - together - rising - falling) / (2 * np.pi * cosh)
+        return value, 2 * (falling - rising) - jnp.tanh(t), -4 * (rising + falling) - cosh**-2
 
     def cells(corners: Array) -> Array:
         return jnp.diff(jnp.diff(jnp.pad(corners, ((1, 1), (1, 1), (0, 0))), axis=0), axis=1)
 
     def derivatives(t: Array, gained: Array) -> tuple[Array, Array]:
-        value, rate = density(t)
+        value, rate, bend = density(t)
         chance, first, second = independent + cells(gained), cells(value), cells(value * rate)
-        # A cell far from the diagonal is lost in the differences, but falls like its own slope.
-        lost, sign = chance < jnp.minimum(1e-9, 1e-3 * independent), jnp.sign(t)
-        chance, safe = jnp.maximum(chance, 1e-100), jnp.where(first == 0, 1, first)
-        tail = jnp.where(first == 0, -1e3 * sign, second / safe - 2 * sign)
+        lost = chance < jnp.minimum(1e-11, 1e-3 * independent)
+        tail = _tail(jnp.sign(t), first, second, cells(value * (rate**2 + bend)))
+        chance = jnp.maximum(chance, 1e-100)
         slope = jnp.where(lost, tail, first / chance)
-        curvature = jnp.where(lost, 2 * sign * tail, second / chance - slope**2)
+        curvature = jnp.where(lost, 2 * jnp.sign(t) * tail, second / chance - slope**2)
         return (counts * slope).sum((0, 1)), (counts * curvature).sum((0, 1))
 
     def move(t: Array, step: Array, gained: Array) -> Array:
@@ -79,6 +78,19 @@ def _polychoric(_: Any, members: Any) -> Array:
         return gained + step / 2 * sum(terms)
 
     return _maximum(derivatives, move, 0 * apart, counts.sum((0, 1)) > 0)
+
+
+def _tail(sign: Array, first: Array, second: Array, third: Array) -> Array:
+    """The slope of the log of a chance that is lost in rounding, from its three derivatives.
+
+    Such a cell is far from the diagonal, where Laplace's expansion of the integral holds.
+    """
+    known = jnp.abs(first) > 1e-280
+    first = jnp.where(known, first, 1)
+    rate = jnp.maximum(-sign * second / first, 1)
+    growth = rate**2 - third / first
+    slope = rate + growth / rate - 2 * growth * (growth - rate) / rate**3
+    return -sign * jnp.where(known, slope, 1e3)
 
 
 def _polyserial(_: Any, members: Any) -> Array:

@@ -22,7 +22,6 @@ from jaxggm.report.messages import listed, warn
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
 
 _FIGURES = "n nodes method converged iterations residual log_likelihood deviance df p_value aic bic"
 _EVERY_COLUMN: dict[str, Any] = {"columns": None, "exclude": None}
@@ -80,12 +79,7 @@ def bootstrap(args: Namespace, dialect: Dialect) -> Report:
         counts = {"resamples": count, "converged": fitted, "intervals": intervals}
         return attributes(args, "kind seed level") | counts | ({"search": search} if search else {})
 
-    def picture() -> Axes:
-        from jaxggm.report.plots import draw_intervals
-
-        return draw_intervals(intervals)
-
-    return Report(text, json, lambda: intervals, picture, fitted > 0)
+    return Report(text, json, lambda: intervals, lambda: boot.plot(level=args.level), fitted > 0)
 
 
 def impute(args: Namespace, dialect: Dialect) -> Report:

@@ -86,7 +86,7 @@ def draw(
     """The picture of `Fit.plot`."""
     from jaxggm.report import plots
 
-    check_choice("kind", kind, ("network", "map", "tree"))
+    check_choice("kind", kind, ("network", "centrality", "map", "tree"))
     minimum = number("minimum", minimum, zero=True)
     maximum = None if maximum is None else number("maximum", maximum)
     if maximum is not None and minimum > maximum:
@@ -98,6 +98,13 @@ def draw(
     for name, value in (*style.items(), ("minimum", minimum or None)):
         if value is not None and (name, kind) != ("layout", "map"):
             raise InputError(f'{name} is an option of kind="network"; leave it out for the {kind}')
+    if kind == "centrality":
+        from jaxggm.report.interval_plots import draw_centralities
+
+        table = centrality_table(fit).melt(
+            var_name="measure", value_name="estimate", ignore_index=False
+        )
+        return draw_centralities(table.reset_index(), ax)
     if kind == "map":
         from jaxggm.gaussian import on_map
 

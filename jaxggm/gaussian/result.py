@@ -291,12 +291,13 @@ class Fit:
         minimum: float = 0.0,
         maximum: float | None = None,
     ) -> Any:
-        """Draw the `"network"` of partial correlations, the junction `"tree"`, or a `"map"`.
+        """Draw the `"network"`, the `"centrality"` table, the junction `"tree"`, or a `"map"`.
 
         A map colours each cell by its standard deviation given all the others, and its ellipses
         show how far correlation reaches in each direction. It takes only `layout`.
 
-        Returns the Matplotlib axes, which are `ax` if it is given.
+        Returns the Matplotlib axes, which are `ax` if it is given. The centralities have an array
+        of axes, one a measure, and `ax` may give the first few.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""Pictures of a junction tree and of intervals, and the way in to that of a network."""
+"""The picture of a junction tree, and the way in to those of a network and of intervals."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from jaxggm.report.canvas import (
     require_matplotlib,
     short,
 )
+from jaxggm.report.interval_plots import draw_intervals
 from jaxggm.report.network_plot import draw_network
 from jaxggm.report.positions import layout
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
     from jaxggm.graph.junction import JunctionTree
@@ -35,7 +35,6 @@ __all__ = [
 ]  # fmt: skip
 
 _MAX_OUTLINE_NODES = 40
-_MAX_NAMED_INTERVALS = 130
 
 
 def draw_junction_tree(graph: Graph, ax: Axes | None = None, triangulation: str = "auto") -> Axes:
@@ -100,48 +99,4 @@ def _draw_dots(tree: JunctionTree, ax: Axes | None) -> Axes:
     dots = ax.scatter(x, y, s=areas, c=widths, cmap="viridis_r", vmin=0, linewidths=0)
     ticks = MaxNLocator(integer=True)
     ax.figure.colorbar(dots, ax=ax, shrink=0.5, ticks=ticks, label="variables in the node")
-    return ax
-
-
-def draw_intervals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Draw an interval for each edge, in order of the estimates.
-
-    Parameters
-    ----------
-    table : DataFrame
-        With the columns source, target, estimate, lower and upper. Up to 130 rows are named.
-    ax : matplotlib Axes, optional
-        By default a new figure is made.
-    """
-    table = table.sort_values("estimate", kind="stable")
-    estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy(dtype=float).T
-    rows = np.arange(len(table))
-    named = len(table) <= _MAX_NAMED_INTERVALS
-    ax = axes_or_new(ax, 7.5, 1.6 + 0.19 * len(table) if named else 7)
-    ax.axvline(0, color=INK, linewidth=0.7)
-    kinds = (
-        (lower > 0, POSITIVE, "above 0"),
-        (upper < 0, NEGATIVE, "below 0"),
-        (~((lower > 0) | (upper < 0)), GREY, "interval covers 0"),
-    )
-    thickness = 1.8 if named else float(np.clip(300 / len(table), 0.3, 1.8))
-    handles = []
-    for chosen, colour, label in kinds:
-        if chosen.any():
-            ax.hlines(rows[chosen], lower[chosen], upper[chosen], colour, linewidth=thickness)
-            handles += ax.plot([], [], color=colour, label=label)
-    ax.scatter(estimate, rows, s=14 if named else 1, c=INK, linewidths=0, zorder=3)
-    if named:
-        pairs = zip(table["source"], table["target"], strict=True)
-        labels = [f"{short(source)} \u2013 {short(target)}" for source, target in pairs]
-        ax.set_yticks(rows, labels, fontsize=8, parse_math=False)
-        ax.grid(axis="y", color=PAPER)
-    else:
-        ax.set(yticks=[], ylabel=f"{len(table):,} edges, in order of their estimates")
-    ax.set(xlabel="partial correlation", ylim=(-1, len(table)), axisbelow=True)
-    ax.tick_params(axis="y", length=0)
-    ax.spines[["top", "right", "left"]].set_visible(False)
-    if handles:
-        above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
-        ax.legend(handles=handles, fontsize=9, frameon=False, **above)
     return ax

@@ -1,17 +1,20 @@
 """What the pictures show, read back from Matplotlib's artists."""
 
 import io
+import itertools
 
 import matplotlib
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from gaussian_cases import NAMES, frame, ring
 from matplotlib import pyplot
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
 from scipy.spatial.distance import cdist, pdist
 
+import jaxggm
 from jaxggm.inputs.graph_forms import as_graph
 from jaxggm.report import plots
 from jaxggm.report.positions import layout, network_layout, off_the_edges
@@ -107,7 +110,7 @@ def test_intervals_are_sorted_and_coloured_by_their_side_of_zero():
     assert drawn[plots.NEGATIVE].tolist() == [[-0.4, 0], [-0.2, 0]]
     assert drawn[plots.GREY].tolist() == [[-0.1, 1], [0.2, 1]]
     assert drawn[plots.POSITIVE].tolist() == [[0.4, 2], [0.6, 2]]
-    assert not plots.draw_intervals(pd.concat([table] * 50)).get_yticklabels()
+    assert not plots.draw_intervals(pd.concat([table] * 201)).get_yticklabels()
     assert not plots.draw_intervals(table[:0]).get_yticklabels()
 
 
@@ -148,3 +151,32 @@ def test_coordinates_with_no_extent_can_be_drawn(xy):
     ax.figure.savefig(io.BytesIO(), format="png")
     assert texts(ax) == list("abc")
     assert ax.collections[1].get_sizes().min() > 20
+
+
+def test_three_hundred_edges_are_named_in_order_and_no_names_touch():
+    estimate = np.random.default_rng(0).permutation(np.linspace(-0.3, 0.5, 300))
+    limits = {"estimate": estimate, "lower": estimate - 0.1, "upper": estimate + 0.1}
+    table = pd.DataFrame({"source": "item", "target": range(300), "mean": estimate + 0.01} | limits)
+    figure = plots.draw_intervals(table).figure
+    figure.draw_without_rendering()
+    labels = [label for ax in figure.axes for label in ax.get_yticklabels()[::-1]]
+    assert [int(label.get_text()[7:]) for label in labels] == np.argsort(-estimate).tolist()
+    boxes = [label.get_window_extent() for label in labels]
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+    dots = np.concatenate([ax.collections[-2].get_offsets()[::-1, 0] for ax in figure.axes])
+    np.testing.assert_array_equal(dots, np.sort(estimate)[::-1])
+
+
+def test_centralities_are_drawn_in_order_of_strength_with_their_intervals():
+    fit = jaxggm.fit(frame(), ring(NAMES))
+    table, boot = fit.centrality().sort_values("strength"), jaxggm.bootstrap(frame(), fit, 20)
+    for axes in fit.plot(kind="centrality"), boot.plot(kind="centrality", level=0.8):
+        assert [label.get_text() for label in axes[0].get_yticklabels()] == list(table.index)
+        found = [ax.collections[-1].get_offsets()[:, 0] for ax in axes]
+        np.testing.assert_allclose(np.transpose(found), table, atol=1e-6)
+    wanted = boot.centrality(0.8).query("measure == 'strength'").set_index("node").loc[table.index]
+    drawn = np.array(axes[0].collections[0].get_segments())[..., 0]
+    np.testing.assert_array_equal(drawn, wanted[["lower", "upper"]])
+    assert len(fit.plot(axes[0].figure.add_subplot(), kind="centrality")) == 1
+    means = boot.plot().collections[-1].get_offsets()[:, 0]
+    np.testing.assert_allclose(np.sort(means), np.sort(boot.partial_correlations.mean(axis=0)))

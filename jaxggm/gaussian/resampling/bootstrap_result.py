@@ -18,6 +18,7 @@ from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import labelled_ends, partial_correlations
 from jaxggm.inputs.observations import CHUNK_CELLS
 from jaxggm.inputs.scalars import number
+from jaxggm.report.messages import check_choice
 from jaxggm.report.summary import Page, strongest
 
 if TYPE_CHECKING:
@@ -133,11 +134,22 @@ class Bootstrap(Result):
             tables.append(pd.DataFrame({"node": list(self.nodes), "measure": name} | figures))
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
-    def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
-        """Draw the intervals. Returns the Matplotlib axes, which are `ax` if it is given."""
-        from jaxggm.report import plots
+    def plot(self, ax: Any = None, *, level: float = 0.95, kind: str = "edges") -> Any:
+        """Draw the intervals of the `"edges"`, or those of each variable's `"centrality"`.
 
-        return plots.draw_intervals(self.intervals(level), ax=ax)
+        The first returns the Matplotlib axes, which are `ax` if it is given. More than 130 edges
+        run on through further panels of its figure. The second returns an array of axes, one a
+        measure, and `ax` may give the first few.
+        """
+        from jaxggm.report.interval_plots import draw_centralities, draw_intervals
+
+        check_choice("kind", kind, ("edges", "centrality"))
+        if kind == "centrality":
+            return draw_centralities(self.centrality(level), ax, level)
+        table, fitted = self.intervals(level), self.converged
+        if fitted.any() and not (self._resampled.dropped or self._resampled.scale):
+            table["mean"] = self.partial_correlations.mean(axis=0, where=fitted[:, None])
+        return draw_intervals(table, ax)
 
     def _figures(self, level: float, edges: np.ndarray) -> dict[str, np.ndarray]:
         """The numeric columns of `intervals`, for `edges`."""

@@ -6,7 +6,7 @@ import pickletools
 import numpy as np
 import pandas as pd
 import pytest
-from gaussian_cases import NAMES, covariance, dense_fit, dense_log_likelihood, ring, rows
+from gaussian_cases import NAMES, covariance, dense_fit, dense_log_likelihood, mask, ring, rows
 from scipy import stats
 
 import jaxggm
@@ -169,3 +169,92 @@ def test_the_plot_has_one_layout(test):
     assert len(places[0]) == 5
     with pytest.raises(jaxggm.InputError, match="each of the 3 groups"):
         test.plot(axes[0])
+
+
+def opposite(rng, n=400):
+    """Two groups of a ring, whose edge (1, 2) is 0.3 in one and -0.3 in the other."""
+    k = np.eye(5) - 0.3 * (mask(RING, 5) - np.eye(5))
+    other = k.copy()
+    other[1, 2] = other[2, 1] = 0.3
+    return np.vstack(
+        [rng.multivariate_normal(np.zeros(5), np.linalg.inv(m), n) for m in (k, other)]
+    )
+
+
+def test_an_edge_of_opposite_signs_is_found_with_no_graph_and_by_reselecting():
+    x, group = opposite(np.random.default_rng(0)), np.arange(800) // 400
+    pooled = jaxggm.lasso(x, 0.1)
+    assert [1, 2] not in pooled.edges.tolist()
+    for test in (
+        jaxggm.compare_groups(x, group, permutations=39),
+        jaxggm.compare_groups(x, group, pooled, reselect=True, permutations=39),
+    ):
+        found = test.edge_table().query("adjusted_p_value < 0.05")
+        assert found[["source", "target"]].to_numpy().tolist() == [[1, 2]]
+        assert (
+            test.network_table().p_value["largest_difference"] == test.permutation_p_value == 1 / 40
+        )
+    assert "misses an edge" in jaxggm.compare_groups(x, group, pooled, permutations=1).summary()
+
+
+def test_reselected_permutations_against_a_loop():
+    group, search = GROUP == 0, lambda x: jaxggm.lasso(x, 0.2)
+    x = rows(120)
+    test = jaxggm.compare_groups(x, group, search(x), reselect=True, permutations=15)
+
+    def networks(x, group):
+        fits = (search(x[group == g]) for g in (0, 1))
+        return np.array([fit.partial_correlations.toarray()[np.triu_indices(5, 1)] for fit in fits])
+
+    scaled = pd.DataFrame(x).groupby(group).transform(stats.zscore).to_numpy()
+    shuffles = schemes.shuffled(1 * group, 2, 0)(0, 30)[1::2]
+    null = np.array([measures(networks(scaled, each)) for each in shuffles])
+    wanted = (1 + (null >= measures(networks(x, group))).sum(axis=0)) / 16
+    np.testing.assert_array_equal(test.network_table().p_value, wanted)
+    assert np.isnan([test.statistic, test.p_value]).all()
+
+
+def test_the_tests_of_edges_do_not_react_to_spreads(test):
+    units = np.where(GROUP[:, None] == 1, [3, 1, 0.2, 3, 1], 1)
+    other = jaxggm.compare_groups(X * units, DATA.site, RING, permutations=40, seed=2)
+    np.testing.assert_allclose(
+        other.edge_table().iloc[:, 2:], test.edge_table().iloc[:, 2:], atol=1e-6
+    )
+    np.testing.assert_allclose(other.network_table(), test.network_table(), atol=1e-6)
+    assert other.permutation_p_value == 1 / 41
+
+
+def test_a_search_in_one_group_is_warned_of():
+    found = jaxggm.lasso(DATA[DATA.site == "y"][NAMES], 0.2)
+    with pytest.warns(UserWarning, match="in group 'y' alone"):
+        jaxggm.compare_groups(DATA, "site", found, permutations=1)
+
+
+def test_labels_move_only_within_a_person_and_among_those_with_no_partner():
+    person, group = np.array([0, 1, 2, 2, 1, 0, -1, -1, -1]), np.array([0, 0, 0, 1, 1, 1, 0, 1, 1])
+    labels = schemes.shuffled(group, 2, 0, person)(0, 800)[1::2]
+    assert (labels[:, :3] + labels[:, 5:2:-1] == 1).all() and (labels[:, 6:].sum(axis=1) == 2).all()
+    np.testing.assert_allclose(labels.mean(axis=0), [0.5] * 6 + [2 / 3] * 3, atol=0.08)
+
+
+def test_pairs_find_a_change_that_unpaired_rows_hide():
+    rng = np.random.default_rng(0)
+    first = rows(120)
+    second = first + 0.05 * rng.standard_normal(first.shape) + 0.2 * first[:, [1]] * np.eye(1, 5)
+    data = pd.DataFrame(np.vstack([first, second]), columns=NAMES)
+    data = data.assign(time=np.arange(240) // 120, person=np.arange(240) % 120)
+    paired = jaxggm.compare_groups(data, "time", pairs="person", permutations=39)
+    unpaired = jaxggm.compare_groups(data[NAMES], data.time, permutations=39)
+    assert paired.permutation_p_value == 1 / 40 < 0.2 < unpaired.permutation_p_value
+    assert np.isnan(paired.p_value) and "within pairs" in paired.summary()
+    for pairs, message in (data.person // 2, "2 times in one group"), (data.index, "more than one"):
+        with pytest.raises(jaxggm.InputError, match=message):
+            jaxggm.compare_groups(data[NAMES], data.time, pairs=pairs)
+
+
+def test_a_blank_label_is_missing_and_a_code_is_warned_of():
+    with pytest.warns(UserWarning, match="rows that have no group"):
+        test = jaxggm.compare_groups(X, DATA.site.replace("z", " "), RING, permutations=1)
+    assert list(test.fits) == ["x", "y"]
+    with pytest.warns(UserWarning, match="-99 looks like a code"):
+        jaxggm.compare_groups(X, np.where(GROUP == 2, -99, GROUP), RING, permutations=1)
