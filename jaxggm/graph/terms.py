@@ -33,13 +33,20 @@ class Terms(NamedTuple):
         doubled[: self.graph.p] = vector[: self.graph.p]
         return self.vectors @ doubled
 
-    def gram(self, variances: np.ndarray | None = None) -> np.ndarray:
-        """`trace(T_a V T_b V)` for a diagonal `V`, by default the identity."""
-        v = np.ones(self.graph.p) if variances is None else variances
+    def gram(self, v: np.ndarray) -> np.ndarray:
+        """`trace(T_a V T_b V)`, where `V` has the diagonal `v`."""
         weights = np.append(v * v, 2 * v[self.graph.edges[:, 0]] * v[self.graph.edges[:, 1]])
         weighted = self.vectors.copy()
         weighted.data *= weights[weighted.indices]
         return (weighted @ self.vectors.T).toarray()
+
+    def dependent(self) -> np.ndarray:
+        """As the function `dependent`. Each entry counts alike, whatever its variables' units."""
+        even = self.vectors.copy()
+        owners = np.repeat(np.arange(len(self.names)), np.diff(even.indptr))
+        for groups in owners, even.indices, owners, even.indices:
+            even.data /= np.bincount(groups, np.abs(even.data))[groups]
+        return dependent((even @ even.T).toarray())
 
 
 def dependent(gram: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def read_terms(terms: Mapping[Hashable, Any], nodes: Sequence[Hashable]) -> Term
     vectors = sparse.csr_array((values, graph.positions(*ends), starts), shape=shape)
     vectors.sort_indices()
     result = Terms(tuple(terms), graph, vectors)
-    if len(culprits := dependent(result.gram())) == 1:
+    if len(culprits := result.dependent()) == 1:
         raise InputError(f"the term {listed(result.names, culprits)} is all zeros; leave it out")
     if len(culprits):
         raise InputError(

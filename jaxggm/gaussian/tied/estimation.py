@@ -228,7 +228,11 @@ def _explain(problem: Problem, outcome: Outcome, tol: float) -> None:
             f"variance about the mean. Tie those terms to others, or use more rows"
         )
     edge = "K is at the edge of the cone of positive definite matrices"
-    if _is_flat(outcome):
+    if outcome.distance > 0.5 and problem.likelihood.complete:
+        advice = (
+            f"The likelihood was still rising with {along(point.theta)}: there may be no estimate"
+        )
+    elif _is_flat(outcome):
         flattest = outcome.curvature.basis[:, outcome.curvature.observed.argmin()]
         # Its length is 1 relative to `K`. Far less relative to the diagonal, it leads to the edge.
         inverses = problem.spread / problem.sizes(point.theta)
@@ -237,7 +241,7 @@ def _explain(problem: Problem, outcome: Outcome, tol: float) -> None:
         else:
             advice = f"The observed values do not determine {along(flattest)}; leave out a term"
     elif outcome.status == Status.MAX_ITER:
-        advice = "The steps ran out. Terms that are nearly dependent make them short"
+        advice = "The steps ran out: with so few values for these terms there may be no maximum"
     else:
         enough = 10.0 ** np.ceil(np.log10(2 * outcome.residual))
         near = f"{edge}, or nearly, and rounding" if point.noise > 1e-9 else "Rounding"

@@ -36,7 +36,7 @@ class Point(NamedTuple):
     sigma, variances
         `inverse(K)` on the pattern, and its diagonal.
     noise
-        How far rounding the entries of `K` can move it, in the norm of the information.
+        How far rounding in the sum of the terms can move `K`, in the norm of the information.
     """
 
     theta: np.ndarray
@@ -78,7 +78,9 @@ class Objective:
 
     def __init__(self, terms: Terms, algebra: Algebra, data: np.ndarray) -> None:
         self.terms, self.algebra, self.data = terms, algebra, data
-        self.observed = float(terms.graph.p)
+        self.observed, vectors = float(terms.graph.p), terms.vectors
+        parts = np.abs(vectors.data), vectors.indices, vectors.indptr
+        self.magnitudes = terms._replace(vectors=type(vectors)(parts, shape=vectors.shape))
 
     def at(self, theta: np.ndarray, near: Point | None = None) -> Point | None:
         """The point, by one pass, or None unless `K` is definite. `near` is one close by."""
@@ -89,12 +91,15 @@ class Objective:
             log_det, sigma = self.algebra.marginals(k)
         else:
             log_det, sigma = float(np.log(k[:p]).sum()), np.append(1 / k[:p], k[p:])
-        noise = EPSILON * float(k[:p] @ sigma[:p])
+        noise = EPSILON * float(np.abs(theta) @ self.magnitudes.traces(np.abs(sigma)))
         if not (np.isfinite(log_det) and 0 < noise < _SINGULAR):
             return None
         whole = self.terms.traces(sigma)
         point = Point(theta, whole, whole, self.data, log_det, log_det, sigma, sigma[:p], noise)
-        point = self._with_data(point, k, near)
+        try:
+            point = self._with_data(point, k, near)
+        except np.linalg.LinAlgError:
+            return None
         return point if np.isfinite(point.value) and theta @ point.data > 0 else None
 
     def _with_data(self, point: Point, k: np.ndarray, near: Point | None) -> Point:
@@ -117,19 +122,25 @@ class Likelihood(Objective):
         mean, products = sample.sums(sample.rows.incomplete, np.zeros(self.terms.graph.p))
         return mean, self.terms.traces(products - mean[i] * mean[j])
 
+    @cached_property
+    def _forms(self) -> np.ndarray:
+        """`Z' T_a Z` for each term, where `Z` has the columns of `basis`, and then that mean."""
+        assert self.basis is not None
+        z = np.column_stack([self.basis, self._own[0]])
+        vectors = map(self.terms.combined, np.eye(len(self.terms.names)))
+        return np.array([z.T @ (self.algebra.matrix(vector) @ z) for vector in vectors])
+
     def _with_data(self, point: Point, k: np.ndarray, near: Point | None) -> Point:
         if self.complete:
             mean, data = self._own
             if self.basis is None:
                 return point._replace(data=data, mean=mean)
-            fitted = self._projection(self.algebra.matrix(k))(mean)
-            (i, j), rest = self.sample.entries, mean - fitted
-            return point._replace(data=data + self.terms.traces(rest[i] * rest[j]), mean=fitted)
+            gram = np.tensordot(point.theta, self._forms, 1)
+            beta = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+            rest = np.append(-beta, 1)
+            return point._replace(data=data + self._forms @ rest @ rest, mean=self.basis @ beta)
         start = np.zeros(self.terms.graph.p) if near is None or near.mean is None else near.mean
-        try:
-            mean, filled = self._best_mean(k, point, start)
-        except np.linalg.LinAlgError:
-            return point._replace(data=np.full_like(point.theta, np.nan))
+        mean, filled = self._best_mean(k, point, start)
         return point._replace(
             model=point.whole - self.terms.traces(filled.covariance),
             data=self.terms.traces(self.sample.sums(filled.z, mean)[1]),
@@ -175,6 +186,8 @@ class Likelihood(Objective):
     def mean_information(self, point: Point) -> np.ndarray:
         """That of one row, about the coefficients of `basis`, or without one about the means."""
         assert point.mean is not None
+        if self.complete and self.basis is not None:
+            return np.tensordot(point.theta, self._forms, 1)[:-1, :-1]
         basis = np.eye(len(point.mean)) if self.basis is None else self.basis
         k, changes = self.terms.combined(point.theta), basis
         if not self.complete:

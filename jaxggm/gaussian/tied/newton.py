@@ -120,7 +120,7 @@ def _residual(objective: Objective, point: Point, distance: float, tol: float) -
     terms = objective.terms
     if (relative := distance / np.sqrt(terms.graph.p)) > tol:
         return float(relative)
-    sizes = terms._replace(vectors=abs(terms.vectors)).traces(scales(terms.graph, point.variances))
+    sizes = objective.magnitudes.traces(scales(terms.graph, point.variances))
     return float(max(relative, np.abs(point.slope / sizes).max()))
 
 
@@ -182,8 +182,8 @@ def _measured(objective: Objective, point: Point, basis: np.ndarray) -> Curvatur
     Along `theta` itself it is known, since `inverse(K)` and `C` vary as one over a multiple.
     """
     for _ in range(6):
-        along = np.linalg.solve(basis, point.theta)
-        basis = basis @ np.linalg.qr(along[:, None], mode="complete")[0]
+        # All the directions but the first become orthogonal to `theta`, in the information.
+        basis = basis @ np.linalg.qr((point.whole @ basis)[:, None], mode="complete")[0]
         basis[:, 0] = point.theta / (size := np.sqrt(len(point.variances)))
         changes = [(point.whole / size, point.model / size)]
         changes += [_difference(objective, point, direction) for direction in basis.T[1:]]

@@ -5,25 +5,29 @@ import numpy as np
 from jaxggm.errors import InputError
 from jaxggm.gaussian.tied.likelihood import Objective, Point
 from jaxggm.gaussian.tied.newton import maximise
-from jaxggm.graph.terms import Terms, dependent
+from jaxggm.graph.terms import Terms
 
 # No sum is looked for whose least eigenvalue is a smaller power of ten of their mean.
 _DIGITS = 12
 
 
 def definite_start(objective: Objective, variances: np.ndarray) -> Point:
-    """Independence with about these `variances`, or the identity, or else any definite sum."""
+    """Independence with about these `variances`, or else any definite sum."""
     terms, p = objective.terms, objective.terms.graph.p
     diagonal = np.diff(terms.vectors[:, p:].indptr) == 0
-    for chosen, scale in (diagonal, variances), (np.ones_like(diagonal), np.ones(p)):
-        if chosen.any() and (point := objective.at(_nearest(terms, chosen, scale))) is not None:
-            return point
-    if (theta := _by_barrier(objective)) is not None and (point := objective.at(theta)) is not None:
+    if diagonal.any() and (point := objective.at(_nearest(terms, diagonal, variances))):
         return point
+    # The terms' own diagonals give the units in which to look.
+    sizes = objective.magnitudes.vectors
+    units = 1 / sizes.sum(axis=1) @ sizes[:, :p]
+    if units.all():
+        if point := objective.at(_nearest(terms, np.ones_like(diagonal), 1 / units)):
+            return point
+        if (theta := _by_barrier(objective, units)) is not None and (point := objective.at(theta)):
+            return point
     raise InputError(
-        f"no positive definite sum of the terms was found, and any that exists has an eigenvalue "
-        f"below 1e-{_DIGITS} of their mean. A Laplacian or an adjacency matrix needs a diagonal "
-        f"term beside it, such as scipy.sparse.eye_array({p})"
+        f"no positive definite sum of the terms was found. A Laplacian or an adjacency matrix "
+        f"needs a diagonal term beside it, such as scipy.sparse.eye_array({p})"
     )
 
 
@@ -37,24 +41,25 @@ def _nearest(terms: Terms, chosen: np.ndarray, variances: np.ndarray) -> np.ndar
     return theta
 
 
-def _by_barrier(objective: Objective) -> np.ndarray | None:
+def _by_barrier(objective: Objective, units: np.ndarray) -> np.ndarray | None:
     """Add the identity as a term, and make its coefficient `c` ever dearer, until it is negative.
 
     The objective is `log det K - trace(K) - price * c`. If `c` is positive at its maximum, then
     the inverse there shows that no sum has a least eigenvalue above `p / price` of their mean.
+    All this is in the `units` that make their diagonal matrix the identity.
     """
     from scipy import sparse
 
     terms, p = objective.terms, objective.terms.graph.p
-    identity = np.append(np.ones(p), np.zeros(terms.graph.m))
+    identity, inverse = (np.append(each, np.zeros(terms.graph.m)) for each in (units, 1 / units))
     vectors = sparse.vstack([terms.vectors, sparse.csr_array(identity[None])], format="csr")
     wider = Terms((*terms.names, None), terms.graph, vectors)
-    if len(dependent(wider.gram())):
+    if len(wider.dependent()):
         return None
     last = np.eye(len(wider.names))[-1]
     theta, basis = last, None
     for price in p * 10.0 ** np.arange(_DIGITS + 1):
-        barrier = Objective(wider, objective.algebra, wider.traces(identity) + price * last)
+        barrier = Objective(wider, objective.algebra, wider.traces(inverse) + price * last)
         if (point := barrier.at(theta)) is None:
             return None
         outcome = maximise(barrier, point, 1e-2, basis, lambda point, _: point.theta[-1] < 0)

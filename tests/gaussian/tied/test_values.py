@@ -90,6 +90,27 @@ def test_any_terms_reach_the_maximum(n, share, regression, seed):
     assert_maximum(fit, x, terms, np.eye(p) if covariates is None else covariates)
 
 
+def test_a_thin_wedge_of_definite_sums_is_found():
+    tilt = np.diag(np.arange(30) - 14.5)
+    terms = {"a": L + 1e-3 * entries(30, (0, 0)) + tilt, "b": tilt, "c": L @ L + tilt}
+    x = drawn(L + 0.1 * EYE, 50)
+    fit = jaxggm.fit_tied(x, terms, tol=1e-5)
+    assert fit.converged
+    assert np.linalg.eigvalsh(fit.precision.toarray())[0] > 0
+    for term in terms.values():
+        fitted, seen = (np.sum(term * s) for s in (fit.covariance(), np.cov(x.T, bias=True)))
+        assert abs(fitted - seen) < 1e-5 * np.abs(term).sum() * fit.covariance().max()
+
+
+def test_terms_are_told_apart_in_any_units():
+    units = 10.0 ** np.linspace(-5, 5, 30)
+    terms = {"I": EYE, "L": EYE + L, "far": EYE + entries(30, (28, 29))}
+    x = drawn(EYE + L, 20)
+    scaled = {name: term / np.outer(units, units) for name, term in terms.items()}
+    found, expected = jaxggm.fit_tied(x * units, scaled), jaxggm.fit_tied(x, terms)
+    np.testing.assert_allclose(found.coefficients, expected.coefficients, rtol=1e-4)
+
+
 def test_standard_errors_come_from_the_information():
     terms = {"I": EYE, "L": L, "LL": L @ L}
     fit = jaxggm.fit_tied(drawn(0.1 * EYE + L @ L, 4), terms, covariates=ONES)
@@ -174,6 +195,7 @@ def test_a_term_that_only_holes_touch_is_named():
         ([EYE], {}, "must be a dict"),
         ({"L": L}, {}, "no positive definite sum"),
         ({"L": L, "LL": L @ L}, {}, "no positive definite sum"),
+        ({"L": L, "tilt": np.diag(np.arange(30) - 14.5)}, {}, "no positive definite sum"),
         ({"A": MINUS_A, "corner": entries(30, (0, 0))}, {}, "no positive definite sum"),
         (CAR | {"x": L @ L, "B": EYE - MINUS_A}, {}, "terms 'I', 'A', 'B' are linearly dependent"),
         (CAR | {"none": 0 * L}, {}, "'none' is all zeros"),
