@@ -24,6 +24,7 @@ nav:
   - Maps and fields:
       - fields.md
       - methods.md
+      - devices.md
   - Surveys and counts:
       - raking.md
       - tables.md

@@ -11,6 +11,7 @@ SECTIONS: dict[str, Callable[[sections.Bench], list[Row]]] = {
     "fields": sections.fields,
     "scaling": sections.scaling,
     "large": sections.large,
+    "devices": sections.devices,
     "methods": sections.methods,
     "startup": startup.section,
     "resampling": resampling.section,

@@ -18,7 +18,14 @@ from bench import baselines, workloads
 from bench.pages import Row, markdown
 
 TOL, BATCH = 1e-6, 64
-WORKLOADS = ("field-32-1.5", "silk-32-1.5", "field-100-1.5", "lattice-300x300", "cycle-100000")
+WORKLOADS = (
+    "field-32-1.5",
+    "silk-32-1.5",
+    "field-100-1.5",
+    "field-200-1",
+    "lattice-300x300",
+    "cycle-100000",
+)
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float, float]:
@@ -66,8 +73,14 @@ def check(name: str) -> tuple[Row, bool]:
         many = jax.jit(jax.vmap(lambda plan, s: jaxggm.solve(plan, s, tol=TOL), (None, 0)))
         fits, _, seconds = timed(many, plan, batch)
         good, each = good and bool(fits.converged.all()), seconds / BATCH
+    split = None
+    if len(jax.devices()) > 1:
+        shared = jaxggm.compile_graph(w.edges, w.p, devices=jax.devices())
+        together, _, split = timed(lambda: jaxggm.solve(shared, s, tol=TOL))
+        good &= residual(plan, together.precision, w) <= TOL
     row = {"Workload": name, "Iterations": int(fit.iterations), "First (s)": first}
     row |= {"Warm (s)": warm, "Gradient (s)": gradient_seconds, f"One of {BATCH} (s)": each}
+    row |= {f"On {len(jax.devices())} devices (s)": split}
     return row | {"Residual": f"{errors[0]:.1e}", "Gradient's error": f"{errors[1]:.1e}"}, good
 
 

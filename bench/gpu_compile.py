@@ -9,11 +9,13 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
 _CUDA = find_spec("nvidia").submodule_search_locations[0] + "/cu13"
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["JAXGGM_ACCELERATOR"] = "1"
 os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={_CUDA} --xla_gpu_autotune_level=0"
 
@@ -24,9 +26,11 @@ from jax.experimental import topologies  # noqa: E402
 import jaxggm  # noqa: E402
 from bench import workloads  # noqa: E402
 from bench.pages import DOCS, Row, markdown, rewrite  # noqa: E402
+from jaxggm.arrays.legs import request_for, strength  # noqa: E402
 from jaxggm.arrays.plan import compiled  # noqa: E402
-from jaxggm.arrays.stages import request_for  # noqa: E402
-from jaxggm.engine.iteration import advance, begin  # noqa: E402
+from jaxggm.arrays.vectors import pad  # noqa: E402
+from jaxggm.engine import sharing  # noqa: E402
+from jaxggm.engine.iteration import advance, begin, whole  # noqa: E402
 
 A100 = """
 gpu_device_info {
@@ -44,15 +48,40 @@ device_description_str: "NVIDIA A100-SXM4-80GB"
 """
 
 
-def for_a100(function: Callable[..., Any], *arguments: Any) -> str:
-    """The text of the optimised program."""
+def a100s(count: int) -> list[Any]:
     jax.devices()
-    topology = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
-    sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    shapes = jax.tree.map(
+    shape = f"1x1x{count}"
+    return topologies.get_topology_desc("a100", "cuda", target_config=A100, topology=shape).devices
+
+
+def shapes_on(sharding: Any, arguments: Any) -> Any:
+    return jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(np.shape(a), a.dtype, sharding=sharding), arguments
     )
+
+
+def for_a100(function: Callable[..., Any], *arguments: Any) -> str:
+    """The text of the optimised program."""
+    shapes = shapes_on(jax.sharding.SingleDeviceSharding(a100s(1)[0]), arguments)
     return jax.jit(function).lower(*shapes).compile().as_text()
+
+
+def check_split() -> None:
+    """A fit with patches on four cards. It is planned on CPU devices, which can hold arrays."""
+    w, mesh = workloads.load("field-24-1.5"), sharing.mesh_for(tuple(a100s(4)))
+    plan = jaxggm.compile_graph(w.edges, w.p, devices=jax.devices())
+    program = compiled(plan).program_of("quasi-newton", 0.99)
+    share = replace(program.share, mesh=mesh)
+    information = replace(program.schedule, levels=replace(program.schedule.levels, share=share))
+    program = replace(program, schedule=information, share=share)
+    request = request_for(plan, np.concatenate(w.moments()), None, None, None)
+    own, same = (sharing.sharding_of(mesh, kind) for kind in (sharing.OWN, sharing.SAME))
+    text = (
+        jax.jit(whole).lower(shapes_on(own, program), shapes_on(same, request)).compile().as_text()
+    )
+    if "all-reduce" not in text or "all-gather" in text:
+        sys.exit("a split fit must join its devices by sums alone")
+    print("four cards: compiled; of its loops, {} of {} wait".format(*waiting_loops(text)))
 
 
 def waiting_loops(text: str) -> tuple[int, int]:
@@ -100,13 +129,17 @@ def check_programs() -> None:
 
 
 def step_of(name: str) -> Row:
-    """What one quasi-Newton step launches. Only it and its line search may wait for the host."""
+    """What one quasi-Newton step launches. Only it, its line search and the renewal of its
+    preconditioner may wait for the host.
+    """
     plan, s = plan_of(name, "auto")
-    program = compiled(plan).program
+    record = compiled(plan)
+    program = record.program_of("quasi-newton", strength(record.pattern, pad(plan, s), np))
+    allowed = 2 if program.schedule.patches is None else 3
     state = jax.eval_shape(begin, program, request_for(plan, s, None, None, None))
     text = for_a100(advance, program, state)
-    if (waiting := waiting_loops(text)[0]) > 2:
-        sys.exit(f"{name}: {waiting - 2} loops inside a pass wait for the host")
+    if (waiting := waiting_loops(text)[0]) > allowed:
+        sys.exit(f"{name}: {waiting - allowed} loops inside a pass wait for the host")
     for chunks in program.schedule.levels.classes:
         padding = np.asarray(chunks.separators)[:, None] < 0
         if (padding & (np.asarray(chunks.links) >= 0)).any():
@@ -123,13 +156,14 @@ def step_of(name: str) -> Row:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     check_programs()
+    check_split()
     plan, s = plan_of("field-12-1.5", "auto")
     product = for_a100(
         lambda plan, k: jax.jvp(lambda k: jaxggm.marginals(plan, k), (k,), (k,)), plan, s
     )
     if waiting_loops(product)[0]:
         sys.exit("a loop inside a Hessian product waits for the host")
-    table = markdown([step_of(name) for name in ("field-32-1.5", "lattice-200x200")])
+    table = markdown([step_of(name) for name in ("field-32-1.5", "field-64-1", "lattice-200x200")])
     print(table)
     if "--write" in sys.argv:
         page = DOCS / "gpu.md"

@@ -36,13 +36,15 @@ LARGE = {
     "lattice-300x300": (25, 3),
     "field-300-1": (18, 3),
     "field-300-1.5": (18, 3),
-    "cube-47": (300, 6),
-    "lattice-1000x1000": (100, 4),
-    "field-1000-1": (360, 6),
+    "cube-47": (90, 6),
+    "lattice-1000x1000": (80, 4),
+    "field-1000-1": (120, 5),
+    "lattice-2000x2000": (600, 18),
 }
 FIELDS = (
     *("sst-1", "sst-1.5", "sst-2.3", "field-32-1.5", "field-32-2", "silk-32-1.5", "silk-32-2"),
-    *("mesh-2000", "field-100-1", "field-100-1.5"),
+    *("mesh-2000", "field-100-1", "field-100-1.5", "field-200-1"),
+    *("a1b-1", "a1b-2", "ostia-1", "ostia-1.5"),
 )
 FAMILIES = ("cube-12", "scalefree-2000", "islands-200")
 METHODS = ("dfa", "newton", "dense")
@@ -105,8 +107,8 @@ class Bench:
 
 def present(names: Iterable[str]) -> list[str]:
     """The workloads whose data are at hand."""
-    real = ("bfi", "stocks", "prostate", "sst")
-    absent = tuple(each for each in real if not any(workloads.DATA.glob(f"{each}.csv*")))
+    real = ("bfi", "stocks", "prostate", "sst", "a1b", "ostia")
+    absent = tuple(each for each in real if not any(workloads.DATA.glob(f"{each}.*")))
     if left := [name for name in names if name.startswith(absent)]:
         print(f"Leaving out {', '.join(left)}: set JAXGGM_DATA to their data.", file=sys.stderr)
     return [name for name in names if name not in left]
@@ -194,7 +196,7 @@ def fields(bench: Bench) -> list[Row]:
             "Gradient (ms)": 1e3 * times["gradient"],
             "Goal: `auto` over the best, 1.5": _over_best(times),
             "Goal: `newton` over `dfa`, 4": figures([times["newton"] / times["dfa"]], most=4),
-            "Goal: gradient over `dfa`, 5": figures([times["gradient"] / times["dfa"]], most=5),
+            "Goal: gradient over `dfa`, 4": figures([times["gradient"] / times["dfa"]], most=4),
         }
 
     return [row(name) for name in present(FIELDS)]
@@ -204,7 +206,7 @@ def large(bench: Bench) -> list[Row]:
     """The fits that take minutes run on the first interpreter only."""
 
     def row(name: str, seconds: float, gib: float) -> Row:
-        noise = name.startswith(("cycle", "lattice"))
+        noise = name.startswith(("cycle", "lattice")) and seconds < 600
         trial = ("fit", bench.saved(name), "auto", "yes" if noise else "")
         ours = bench.each(*trial) if seconds < 30 else [bench.one(*trial)]
         once = peers.factorization(name) if noise else None
@@ -217,11 +219,26 @@ def large(bench: Bench) -> list[Row]:
             "Goal": f"{seconds} s, {gib} GiB",
             "Warm (s)": once and figures(each["warm"] for each in ours),
             "`splu` (s)": once,
-            "Goal: warm over `splu`, 15": once
-            and figures((e["warm"] / once for e in ours), most=15),
+            "Goal: warm over `splu`, 12": once
+            and figures((e["warm"] / once for e in ours), most=12),
         }
 
     return [row(name, *limits) for name, limits in LARGE.items()]
+
+
+def devices(bench: Bench) -> list[Row]:
+    def row(name: str, count: int) -> Row:
+        found, one = (bench.one("split", name, str(each)) for each in (count, 1))
+        return {
+            "Workload": name,
+            "Devices": count,
+            "Warm (s)": found["warm"] if count <= (os.cpu_count() or 1) else None,
+            "XLA's account (MiB)": found["reported"] / 2**20,
+            "Of one device's": f"{found['reported'] / one['reported']:.0%}",
+            "`bytes_per_device` (MiB)": found["predicted"] / 2**20,
+        }
+
+    return [row("lattice-300x300", count) for count in (1, 2, 4)]
 
 
 def goals(bench: Bench) -> list[Row]:

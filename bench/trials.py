@@ -99,7 +99,7 @@ def side_by_side(name: str, *methods: str) -> dict:
 
     import jaxggm
     from bench import gpu_check, workloads
-    from jaxggm.arrays.eager import run
+    from jaxggm.arrays.driver import run
 
     jax.config.update("jax_enable_x64", True)
     w, calls, result = workloads.load(name), {}, {}
@@ -117,6 +117,31 @@ def side_by_side(name: str, *methods: str) -> dict:
         if not error <= most:
             raise RuntimeError(f"{method} on {name} is off by {error:.1e}")
     return result | in_turn({k: lambda f=f: jax.block_until_ready(f()) for k, f in calls.items()})
+
+
+def split(name: str, count: str) -> dict:
+    """A fit on so many CPU devices: its warm time, and its memory under `jit` and as predicted."""
+    import jax
+    import numpy as np
+
+    import jaxggm
+    from bench import gpu_check, workloads
+    from jaxggm.arrays.describe import describe
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", int(count))
+    w = workloads.load(name)
+    plan = jaxggm.compile_graph(w.edges, w.p, method="newton", devices=jax.devices())
+    s = np.concatenate(w.moments())
+    account = jax.jit(jaxggm.solve).lower(plan, s).compile().memory_analysis()
+    parts = ("argument", "temp", "output")
+    if not gpu_check.residual(plan, jaxggm.solve(plan, s, tol=TOL).precision, w) <= 1.01 * TOL:
+        raise RuntimeError(f"{name} on {count} devices is not fitted")
+    return {
+        "warm": best(lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL))),
+        "reported": sum(getattr(account, f"{part}_size_in_bytes") for part in parts),
+        "predicted": describe(plan, "newton", devices=int(count))["bytes_per_device"],
+    }
 
 
 def gradient_compilation(name: str) -> dict:
@@ -142,8 +167,8 @@ def growth(name: str, method: str) -> dict:
 
     import jaxggm
     from bench import workloads
+    from jaxggm.arrays.legs import request_for
     from jaxggm.arrays.plan import compiled
-    from jaxggm.arrays.stages import request_for
     from jaxggm.engine.iteration import whole
 
     jax.config.update("jax_enable_x64", True)

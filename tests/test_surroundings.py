@@ -71,11 +71,11 @@ def test_statistics_leave_a_device_that_has_no_float64():
     """The second of two CPU devices plays the part."""
     code = """if True:
         import jax, jaxggm, numpy as np
-        from jaxggm.arrays import eager, workers
+        from jaxggm.arrays import driver, workers
         host, other = jax.devices()
         workers._has_float64 = lambda device: device == host
-        used, whole = [], eager._whole
-        eager._whole = lambda *given: used.append(whole(*given)) or used[-1]
+        used, whole = [], driver._whole
+        driver._whole = lambda *given: used.append(whole(*given)) or used[-1]
         with jax.default_device(other):
             x = np.random.default_rng(0).standard_normal((60, 5))
             assert jaxggm.fit(x, [(k, (k + 1) % 5) for k in range(5)]).converged

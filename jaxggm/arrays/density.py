@@ -11,6 +11,7 @@ from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import as_vector, entries, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import Field, derivative
+from jaxggm.engine.sharing import SAME, VECTOR, across
 from jaxggm.engine.substitution import unless_singular
 from jaxggm.kernels.meshes import on_any_mesh
 from jaxggm.schedule.levels import Levels
@@ -61,22 +62,27 @@ def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _log_det(*primals), jnp.sum(derivative(LOG_DET_GRADIENT, *primals[:2]) * tangents[1])
 
 
-def _weighted(weights: Array, factored: passes.Factor, values: Array) -> Array:
+def _weighted(weights: Array, log_det: Array, values: Array) -> Array:
     values = jnp.where(weights > 0, weights.astype(values.dtype) * values, 0)
-    return values * jnp.where(jnp.isnan(factored.log_det), np.nan, jnp.ones_like(factored.log_det))
+    return values * jnp.where(jnp.isnan(log_det), np.nan, jnp.ones_like(log_det))
 
 
 def _gradient(fixed: Fixed, precision: Array) -> Array:
     levels, weights = fixed
     factored = passes.factor(levels, precision)
-    return _weighted(weights, factored, passes.marginals(levels, factored, len(weights)))
+    return _weighted(weights, factored.log_det, passes.marginals(levels, factored, len(weights)))
 
 
 def _hessian_product(fixed: Fixed, precision: Array, change: Array) -> Array:
     levels, weights = fixed
+    return _weighted(weights, *_inverse_change(levels, precision, change))
+
+
+@across((VECTOR, VECTOR), (SAME, VECTOR))
+def _inverse_change(levels: Levels, precision: Array, change: Array) -> tuple[Array, Array]:
     factored = passes.factor(levels, precision)
-    sigma, _ = passes.covariances(levels, factored, len(weights), True)
-    return -_weighted(weights, factored, passes.hessian_product(levels, factored, sigma, change))
+    sigma, _ = passes.covariances(levels, factored, len(change), True)
+    return factored.log_det, -passes.hessian_product(levels, factored, sigma, change)
 
 
 # The gradient of log det K in a padded pattern vector.

@@ -13,6 +13,7 @@ from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import as_vector, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import Field, derivative
+from jaxggm.engine.sharing import ROWS, VECTOR, across, joined, owned
 from jaxggm.engine.substitution import unless_singular
 from jaxggm.errors import InputError
 from jaxggm.kernels.fronts import Front, extend, product
@@ -57,6 +58,7 @@ def _root(covariance: Array) -> Array:
 
 
 @sealed
+@across((passes.FACTOR, ROWS), ROWS)
 def _colour(levels: Levels, factored: passes.Factor, noise: Array) -> Array:
     """`x_R = Psi x_S + chol(D) z_R` at each node."""
     x = jnp.zeros_like(noise)
@@ -92,12 +94,23 @@ def _gradient(fixed: Fixed, point: Array) -> Array:
     """The gradient of `sum(u * draws(K))` in K and u, which `point` holds one after the other."""
     levels, weights, noise = fixed
     precision, u = point[: len(weights)], point[len(weights) :].reshape(noise.shape)
-    factored = passes.factor(levels, precision)
+    by_precision, x = _pulled_back(levels, precision, noise, u)
+    by_precision *= weights.astype(u.dtype)
+    return jnp.concatenate([jnp.where(jnp.isnan(x[0, 0]), np.nan, by_precision), x.ravel()])
+
+
+@across((VECTOR, ROWS, ROWS), (VECTOR, ROWS))
+def _pulled_back(levels: Levels, precision: Array, noise: Array, u: Array) -> tuple[Array, Array]:
+    factored, u = passes.factor(levels, precision), owned(levels.share, u)
     x = _colour(levels, factored, noise)
 
     # Going up, each node passes the weight of its residual on to its separator.
     totals = []
-    for chunks, stored in zip(levels.classes, factored.conditionals, strict=True):
+    for kind, (chunks, stored) in enumerate(
+        zip(levels.classes, factored.conditionals, strict=True)
+    ):
+        if kind == levels.below:
+            u = joined(levels.share, u)
 
         def body(number: Array, state: Any, chunks: Chunks = chunks, stored: Any = stored) -> Any:
             own = _rows(state[0], read(chunks.residuals, number))
@@ -118,6 +131,4 @@ def _gradient(fixed: Fixed, point: Array) -> Array:
         )
         return (extend(psi, -product(d, product(by_d, d)), separator, -product(d, by_psi) / 2),)
 
-    by_precision = passes.spread(levels, (factored.pool,), len(weights), front)[0].marginals
-    by_precision *= weights.astype(u.dtype)
-    return jnp.concatenate([jnp.where(jnp.isnan(x[0, 0]), np.nan, by_precision), x.ravel()])
+    return passes.spread(levels, (factored.pool,), len(precision), front)[0].marginals, x

@@ -10,15 +10,16 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxggm.arrays.density import LOG_DET_GRADIENT
-from jaxggm.arrays.eager import run
+from jaxggm.arrays.driver import run
+from jaxggm.arrays.legs import request_for, traced_fit
 from jaxggm.arrays.plan import Plan, compiled
-from jaxggm.arrays.stages import request_for, traced_fit
 from jaxggm.arrays.vectors import as_vector
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import derivative
 from jaxggm.engine.information import conjugate_gradients, directly
-from jaxggm.engine.iteration import Problem, Request, epsilon, units
-from jaxggm.engine.preconditioner import local_of, precondition
+from jaxggm.engine.iteration import Problem, Program, Request, epsilon, units
+from jaxggm.engine.preconditioner import precondition, prepared, refreshed
+from jaxggm.engine.sharing import SAME, VECTOR, across, largest
 from jaxggm.engine.solution import Solution
 from jaxggm.kernels.fused import in_any_member
 from jaxggm.kernels.indexing import any_of
@@ -68,7 +69,7 @@ def _at_once(plan: Plan, s: Any, tol: Any, max_iter: Any, init: Any) -> Solution
     with jax.core.eval_context():
         with on_one_device(where):
             solution, _ = run(plan, s, tol=tol, max_iter=max_iter, init=init)
-        if where is None:
+        if where is None or not where.is_fully_addressable:
             return solution._replace(precision=jax.device_put(solution.precision))
         scalars = (
             NamedSharding(where.mesh, PartitionSpec())
@@ -107,13 +108,11 @@ def _padded_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     scale = units(pattern, s)
     precision = jnp.where(good, solution.precision, identity) * scale
     tol = jnp.clip(lax.stop_gradient(request.tol), epsilon(s) ** 0.75, 1e-4)
-    problem = Problem(pattern, s / scale, tol, request.max_iter)
+    known = compiled(plan).traced("newton"), s / scale, tol, lax.stop_gradient(precision)
     change = lax.custom_linear_solve(
         partial(derivative, LOG_DET_GRADIENT, (compiled(plan).levels, pattern.weights), precision),
         right / scale,
-        lambda _, b: _poisoned(
-            good, _inverse_hessian(plan, problem, lax.stop_gradient(precision), b)
-        ),
+        lambda _, b: _poisoned(good, _inverse_hessian(*known, b)),
         symmetric=True,
     )
     # As a linear solve, the poison is its own transpose, and so sees the cotangent itself.
@@ -131,18 +130,24 @@ def _poisoned(good: Array, change: Array) -> Array:
 
 @sealed
 @traced_once
-def _inverse_hessian(plan: Plan, problem: Problem, precision: Array, right: Array) -> Array:
+@across((VECTOR, SAME, VECTOR, VECTOR), VECTOR)
+def _inverse_hessian(
+    program: Program, s: Array, tol: Array, precision: Array, right: Array
+) -> Array:
     """Solve with the Hessian of log det K. The result is NaN if no way of solving succeeds."""
-    information, weights = compiled(plan).information, problem.pattern.weights
-    levels, cover, side = information.levels, information.cover, information.side
+    information, weights = program.schedule, program.pattern.weights
+    problem = Problem(program.pattern, s, tol, None, program.share)
+    levels, side = information.levels, information.side
     sigma, factored = passes.covariances(levels, passes.factor(levels, precision), len(right), True)
+    parts = prepared(information, problem)
+    parts, factored = refreshed(information, parts, problem, precision, factored, True)
     right = problem.masked(right / weights.astype(right.dtype))
     # The iteration squares its vectors, which could overflow or vanish at their given size.
-    size = jnp.maximum(jnp.max(jnp.abs(right)), jnp.finfo(right.dtype).tiny)
+    size = jnp.maximum(largest(program.share, jnp.abs(right)), jnp.finfo(right.dtype).tiny)
     x, solved = conjugate_gradients(
         problem,
         partial(passes.hessian_product, levels, factored, sigma),
-        partial(precondition, cover, local_of(cover, problem), problem),
+        partial(precondition, information, parts, problem),
         right / size,
         problem.tol,
         _FEW_CG_STEPS if side else _MOST_CG_STEPS,

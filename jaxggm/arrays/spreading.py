@@ -1,4 +1,4 @@
-"""One program over a batch of any length: in pieces of one shape, over devices and threads."""
+"""One program over a batch of any length: in pieces of few shapes, over devices and threads."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -25,43 +25,54 @@ def sparing_cores(p: int) -> AbstractContextManager[None]:
     return one_blas_thread() if p <= _MOST_FOR_ONE_THREAD else nullcontext()
 
 
-def spread(function: Callable[[Any, Any], Any], shared: Any, members: Any, each: int) -> Any:
-    """`function(shared, members)` as NumPy arrays, with `each` members on a device at a time.
+class Spread:
+    """`function(shared, members)` with `shared` copied to each device, which takes some members.
 
-    `members` and the result are pytrees with the batch on their first axis. A short piece is
-    filled with zeros, which `function` should be quick to give up on. With `each=1`, the members
-    run on one device, one after another.
+    `members` and the result are pytrees of NumPy arrays with the batch on their first axis. A call
+    of the program takes one of `sizes` members, which are `each` times the devices. A short piece
+    is filled with zeros, which `function` should be quick to give up on.
     """
-    count = len(jax.tree.leaves(members)[0])
+
+    def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        each: list[int],
+        devices: tuple[Any, ...],
+    ) -> None:
+        self.sizes = tuple(count * len(devices) for count in each)
+        self._program, self._shared = _sharded(function, devices), shared
+        if len(devices) > 1:
+            self._shared = jax.device_put(shared, NamedSharding(_mesh(devices), PartitionSpec()))
+
+    def __call__(self, members: Any, threads: int = 1) -> Any:
+        """The results of all the members."""
+        count, step = len(jax.tree.leaves(members)[0]), self.sizes[-1]
+
+        def run(start: int) -> Any:
+            size = next((size for size in self.sizes if size >= count - start), step)
+            piece = jax.tree.map(lambda field: _filled(field[start : start + step], size), members)
+            return jax.tree.map(np.asarray, self._program(self._shared, piece))
+
+        pieces = list(in_threads(run, range(0, count, step), threads if count > step else 1))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+def spread(function: Callable[[Any, Any], Any], shared: Any, members: Any, each: int) -> Any:
+    """One call of a `Spread`. With `each=1`, the members run on one device, one after another."""
     devices = chosen_devices()[: 1 if each == 1 else None]
-    size, program = each * len(devices), sharded(function, devices)
-    if len(devices) > 1:
-        shared = on_each(shared, devices)
-
-    def run(start: int) -> Any:
-        piece = jax.tree.map(lambda field: filled(field[start : start + size], size), members)
-        return jax.tree.map(np.asarray, program(shared, piece))
-
-    alone = count <= size or each == 1 or on_accelerator()
-    pieces = list(in_threads(run, range(0, count, size), 1 if alone else threads_per_device()))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+    threads = 1 if each == 1 or on_accelerator() else threads_per_device()
+    return Spread(function, shared, [each], devices)(members, threads)
 
 
-def filled(field: np.ndarray, size: int) -> np.ndarray:
-    """`field`, with zeros added on its first axis up to `size`."""
+def _filled(field: np.ndarray, size: int) -> np.ndarray:
     if len(field) == size:
         return field
     return np.concatenate([field, np.zeros((size - len(field), *field.shape[1:]), field.dtype)])
 
 
-def on_each(arrays: Any, devices: tuple[Any, ...]) -> Any:
-    """A copy of `arrays` on each device."""
-    return jax.device_put(arrays, NamedSharding(_mesh(devices), PartitionSpec()))
-
-
 @lru_cache(maxsize=16)
-def sharded(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
-    """`function(shared, members)`, compiled so that each device takes a part of the members."""
+def _sharded(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
     if len(devices) == 1:
         return QuicklyCompiled(function)
     split = PartitionSpec(_AXIS)

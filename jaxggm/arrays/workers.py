@@ -1,6 +1,5 @@
 """Where work that is driven from the host runs: on which devices, and in how many threads."""
 
-import os
 import sys
 import threading
 from collections import deque
@@ -15,6 +14,7 @@ import jax
 from threadpoolctl import ThreadpoolController
 
 from jaxggm.errors import InputError
+from jaxggm.kernels.cores import cores
 from jaxggm.report.messages import warn
 
 Item = TypeVar("Item")
@@ -88,11 +88,6 @@ def host_device() -> tuple[Any, ...]:
         return (jax.local_devices(backend="cpu")[0],)
     except RuntimeError:
         return ()
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def threads_per_device() -> int:

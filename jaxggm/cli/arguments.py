@@ -213,6 +213,8 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="default: auto",
     )
+    text = "also show each device's memory and what they exchange, were a fit split over N"
+    parser.add_argument("--devices", metavar="N", type=_COUNT, help=text)
     _add_method(parser)
     _add_encoding(parser)
     parser.set_defaults(data=None)

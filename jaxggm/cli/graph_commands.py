@@ -22,7 +22,7 @@ _FIGURES = {"p": "variables", "m": "edges", "memory_bytes": "memory"}
 def inspect(args: Namespace, dialect: Dialect) -> Report:
     """The junction tree of a graph, and what a fit would take."""
     graph, _ = read_graph(args.graph, dialect.encoding, None)
-    figures = describe(graph, method=args.method, triangulation=args.triangulation)
+    figures = describe(graph, args.method, args.triangulation, args.devices)
 
     def text() -> str:
         lines = {_FIGURES.get(k, k.replace("_", " ")): _figure(k, v) for k, v in figures.items()}
@@ -39,6 +39,6 @@ def inspect(args: Namespace, dialect: Dialect) -> Report:
 
 
 def _figure(name: str, value: Any) -> str:
-    if name == "memory_bytes":
+    if "bytes" in name:
         return readable(value)
     return f"{value:,}" if isinstance(value, int | np.integer) else str(value)

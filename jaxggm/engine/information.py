@@ -19,6 +19,7 @@ from jaxggm.engine.matrices import matrix_of
 from jaxggm.kernels.indexing import take
 from jaxggm.schedule.cover import Cover
 from jaxggm.schedule.levels import Levels
+from jaxggm.schedule.patches import Patches
 
 jax.tree_util.register_dataclass(Levels)
 
@@ -33,6 +34,7 @@ class Information:
     levels: Levels
     cover: Cover
     side: int = field(metadata={"static": True})
+    patches: Patches | None = None
 
 
 def directly(side: int, problem: Problem, precision: Array, right: Array) -> Array:

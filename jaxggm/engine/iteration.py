@@ -18,10 +18,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxggm.engine.sharing import (
+    OWN,
+    SAME,
+    VECTOR,
+    across,
+    joined,
+    largest,
+    owned,
+    shapes_on,
+    summed,
+)
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.kernels.fused import in_any_member
-from jaxggm.kernels.indexing import any_of, take
+from jaxggm.kernels.indexing import add_at, take
 from jaxggm.schedule.pattern import Pattern
+from jaxggm.schedule.shares import Share
 
 RUNNING = len(Status)
 # Measurements in a row without a new lowest residual that count as having met rounding error: where
@@ -39,12 +51,16 @@ class Request(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """A fit on the correlation scale. `target` is zero in the padding, as every vector must be."""
+    """A fit on the correlation scale. `target` is zero in the padding, as every vector must be.
+
+    If the fit is split, vectors are one device's `share`, and sums go through the methods here.
+    """
 
     pattern: Any
     target: Array
     tol: Array
-    max_iter: Array
+    max_iter: Any
+    share: Share | None = None
 
     @property
     def identity(self) -> Array:
@@ -53,7 +69,33 @@ class Problem(NamedTuple):
 
     def trace(self, a: Array, b: Array) -> Array:
         """The trace of the product of two symmetric matrices, one of them zero off the pattern."""
-        return jnp.sum(self.pattern.weights.astype(a.dtype) * a * b)
+        return self.total(self.pattern.weights.astype(a.dtype) * a * b)
+
+    def traces(self, stack: Array, b: Array) -> Array:
+        """`trace(a, b)` for each row `a` of `stack`."""
+        weighted = owned(self.share, self.pattern.weights.astype(b.dtype) * b)
+        return summed(self.share, jnp.matmul(stack, weighted, precision="highest"))
+
+    def total(self, vector: Array) -> Array:
+        """The sum of a vector."""
+        return summed(self.share, jnp.sum(owned(self.share, vector)))
+
+    def anywhere(self, flags: Array) -> Array:
+        """Whether any flag is set."""
+        return summed(self.share, flags.astype(np.float32).sum()) > 0
+
+    def strength(self) -> Array:
+        """The mean squared correlation on the edges."""
+        edges = (self.pattern.weights == 2).astype(self.target.dtype)
+        return self.total(edges * self.target**2) / self.total(edges)
+
+    def product(self, matrix: Array, x: Array) -> Array:
+        """A symmetric matrix on the pattern times `x`, which is a vector on the vertices."""
+        rows, columns, weights = self.pattern
+        half = owned(self.share, matrix * weights.astype(x.dtype) / 2)
+        ends = jnp.where(weights[None] > 0, jnp.stack([rows, columns]), -1)
+        terms = half[None] * jnp.stack([take(x, columns), take(x, rows)])
+        return joined(self.share, add_at(jnp.zeros_like(x), ends, terms))
 
     def masked(self, vector: Array) -> Array:
         """`vector` with zeros in the padding."""
@@ -65,7 +107,7 @@ class Problem(NamedTuple):
         Every completion `W` of `S` has `trace(K W) = trace(K S)`, and so an eigenvalue of at most
         `trace(K S) / trace(K)`. The proof is that this bound is zero or less, to rounding.
         """
-        size = jnp.sum(self.identity * definite)
+        size = self.total(self.identity * definite)
         return (size > 0) & (self.trace(definite, self.target) <= resolution(definite) * size)
 
     def objective(self, precision: Array, log_det: Array) -> tuple[Array, Array]:
@@ -99,6 +141,7 @@ class Program:
     pattern: Pattern
     schedule: Any
     method: Any = field(metadata={"static": True})
+    share: Share | None = None
 
 
 class State(NamedTuple):
@@ -146,8 +189,9 @@ def judge(
     """The stopping rule, for a positive definite `precision` and its inverse on the pattern."""
     gap = problem.masked(marginals - problem.target)
     # On a CPU, JAX 0.10 takes the maximum of a long vector as if its NaNs were not there.
-    measured = jnp.max(jnp.where(jnp.isnan(gap), np.inf, jnp.abs(gap)))
-    largest, rounding = jnp.max(precision), _rounding(problem, precision)
+    measured = largest(problem.share, jnp.where(jnp.isnan(gap), np.inf, jnp.abs(gap)))
+    peak = largest(problem.share, precision)
+    rounding = _rounding(problem, precision, peak)
     residual = measured + rounding
     idle = jnp.where(measured < progress.lowest, 0, progress.idle + 1)
     lowest = jnp.minimum(measured, progress.lowest)
@@ -156,7 +200,7 @@ def judge(
     # trace(K S) is p at the estimate. If the only completions of S are singular, the residual falls
     # to zero while K grows without bound, and the trace stays short of p by the number of
     # dimensions lost. So a small residual alone is not enough to stop on.
-    unsettled = (jnp.abs(problem.trace(precision, gap)) > 0.25) & (largest * residual > 1e-3)
+    unsettled = (jnp.abs(problem.trace(precision, gap)) > 0.25) & (peak * residual > 1e-3)
     progress = stopped(progress, problem.refuted_by(precision), Status.NO_MLE)
     progress = stopped(progress, (residual <= problem.tol) & ~unsettled, Status.CONVERGED)
     progress = stopped(progress, iterations >= problem.max_iter, Status.MAX_ITER)
@@ -166,7 +210,7 @@ def judge(
     return stopped(progress, floored, Status.STALLED)
 
 
-def _rounding(problem: Problem, precision: Array) -> Array:
+def _rounding(problem: Problem, precision: Array, peak: Array) -> Array:
     """How far rounding may have moved the inverse that was measured.
 
     It is the exact inverse of a `K` whose entries are off by their last digit. An entry of the
@@ -174,7 +218,7 @@ def _rounding(problem: Problem, precision: Array) -> Array:
     be more of them the larger `K` is.
     """
     diagonal = problem.identity * precision
-    gathered = jnp.minimum(jnp.sqrt(jnp.sum(diagonal**2)), 2 * jnp.max(diagonal) ** 1.5)
+    gathered = jnp.minimum(jnp.sqrt(problem.total(diagonal**2)), 2 * peak**1.5)
     return 3 * epsilon(precision) * gathered
 
 
@@ -184,32 +228,46 @@ def units(pattern: Pattern, s: Array) -> Array:
     return take(deviations, pattern.rows) * take(deviations, pattern.columns)
 
 
+# On several devices a request is whole, and of the state only the stopping rule's numbers are.
+_REQUEST: Any = Request(VECTOR, VECTOR, SAME, SAME)
+_STATE: Any = State(OWN, Progress(OWN, *[SAME] * 6), OWN)  # type: ignore[arg-type]
+_SOLUTION = Solution(VECTOR, *[SAME] * 5)
+
+
+def placed_shapes(program: Program, state: State) -> State:
+    """The shapes of a split program's state, with the shardings that it will have."""
+    assert program.share is not None
+    return shapes_on(program.share.mesh, _STATE, state)
+
+
+@across((_REQUEST,), _STATE)
 def begin(program: Program, request: Request) -> State:
     """Scale the request, and start the method."""
     s, pattern, weights = request.s, program.pattern, program.pattern.weights
     scale = units(pattern, s)
     target = jnp.where(weights == 2, s / scale, (weights == 1).astype(s.dtype))
-    problem = Problem(pattern, target, request.tol, request.max_iter)
+    problem = Problem(pattern, target, request.tol, request.max_iter, program.share)
     init = problem.masked(request.init * scale)
-    init = jnp.where(any_of(~jnp.isfinite(init)), 0, init)
+    init = jnp.where(problem.anywhere(~jnp.isfinite(init)), 0, init)
 
     nan, zero = jnp.full((), np.nan, s.dtype), jnp.zeros((), np.int32)
     infinity = jnp.full((), np.inf, s.dtype)
     progress = Progress(target * nan, nan, infinity, zero, zero + RUNNING, infinity, zero)
     invalid = ((weights > 0) & ~jnp.isfinite(s)) | ((weights == 1) & (s <= 0))
-    progress = stopped(progress, any_of(invalid), Status.INVALID)
+    progress = stopped(progress, problem.anywhere(invalid), Status.INVALID)
     memory, impossible = program.method.start(program.schedule, problem, init)
-    impossible |= any_of((weights == 2) & singular(1 - target**2))
+    impossible = problem.anywhere(impossible | ((weights == 2) & singular(1 - target**2)))
     progress = stopped(progress, impossible, Status.NO_MLE)
-    return State(problem._replace(pattern=None), progress, memory)
+    return State(problem._replace(pattern=None, share=None), progress, memory)
 
 
+@across((_STATE, SAME), _STATE)
 def advance(program: Program, state: State, rounds: Any = None) -> State:
     """Take steps until the fit ends, or for at most `rounds` of them.
 
     Under `vmap` the loop runs until every member has ended, and each keeps its own result.
     """
-    problem = state.problem._replace(pattern=program.pattern)
+    problem = state.problem._replace(pattern=program.pattern, share=program.share)
 
     def unfinished(carry: tuple[Array, Progress, Any]) -> Array:
         running = in_any_member(carry[1].running)
@@ -224,14 +282,18 @@ def advance(program: Program, state: State, rounds: Any = None) -> State:
     return State(state.problem, *lax.while_loop(unfinished, step, start)[1:])
 
 
+@across((_STATE, VECTOR), _SOLUTION)
 def finish(program: Program, state: State, s: Array) -> Solution:
     """The result, padded and in the units of the data."""
-    problem, progress = state.problem._replace(pattern=program.pattern), state.progress
+    problem, progress = (
+        state.problem._replace(pattern=program.pattern, share=program.share),
+        state.progress,
+    )
     failed = progress.status >= Status.NO_MLE
     residual = jnp.where(failed, np.inf, progress.residual)
     converged = progress.status == Status.CONVERGED
     precision = problem.masked(progress.precision / units(problem.pattern, s))
-    log_scale = jnp.sum(jnp.log(jnp.where(problem.pattern.weights == 1, s, 1)))
+    log_scale = problem.total(jnp.log(jnp.where(problem.pattern.weights == 1, s, 1)))
     return Solution(
         precision=jnp.where(failed, np.nan, precision),
         log_det=jnp.where(failed, np.nan, progress.log_det - log_scale),
@@ -242,6 +304,7 @@ def finish(program: Program, state: State, s: Array) -> Solution:
     )
 
 
+@across((_REQUEST,), _SOLUTION)
 def whole(program: Program, request: Request) -> Solution:
     """A fit from beginning to end."""
     return finish(program, advance(program, begin(program, request)), request.s)

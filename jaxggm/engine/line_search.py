@@ -10,98 +10,119 @@ from jaxggm.engine import passes
 from jaxggm.engine.iteration import Problem, Progress, judge, resolution, select, stopped
 from jaxggm.engine.solution import Status
 from jaxggm.kernels.fused import in_any_member
-from jaxggm.kernels.indexing import any_of
 from jaxggm.schedule.levels import Levels
 
 _SHORTEST_STEP = 2.0**-30
-# Lengths that stand for a point off the line: the identity, and the `_ray` of the direction.
-_IDENTITY, _RAY = -1.0, 2.0
+# Where a trial lies: on the line, at the `_ray` of its direction, or at the identity.
+_LINE, _RAY, _IDENTITY = map(np.int32, range(3))
 
 
-class Search(NamedTuple):
+class Line(NamedTuple):
     """A line from `origin`, whose objective is `value` and falls at the rate `slope`.
 
-    `space` is the last factor. The next takes over its buffers, which are then not faulted in
-    again for each slice of a long fit.
+    `length` is the first to try. `space` is the last factor. The next takes over its buffers,
+    which are then not faulted in again for each slice of a long fit.
     """
 
     origin: Array
     value: Array
     direction: Array
     slope: Array
+    length: Array
     steps: Array
     space: passes.Factor
 
 
-class Point(NamedTuple):
-    """Where a search has ended: the `move` to there, the `covariances`, and `inv(K) - S`."""
+class Arrival(NamedTuple):
+    """Where a search has ended: the `length` of the step, the covariances, and `inv(K) - S`."""
 
-    move: Array
+    length: Array
     sigma: passes.Covariances
     gap: Array
 
 
-def start(levels: Levels, problem: Problem, origin: Array, guess: Array) -> Search:
+class _Trial(NamedTuple):
+    place: Array
+    length: Array
+
+
+def start(levels: Levels, problem: Problem, origin: Array, guess: Array) -> Line:
     """A line from a definite `origin` to a `guess`, which is zero if there is none."""
-    direction = jnp.where(guess[0] > 0, guess - origin, 0)
-    value, space = problem.identity.sum(), passes.blank(levels, guess.dtype)
-    return Search(origin, value, direction, 0 * value, jnp.full((), -1, np.int32), space)
+    direction, length = jnp.where(guess[0] > 0, guess - origin, 0), guess[0] > 0
+    value, space = problem.total(problem.identity), passes.blank(levels, guess.dtype)
+    steps = jnp.full((), -1, np.int32)
+    return Line(origin, value, direction, 0 * value, length.astype(value.dtype), steps, space)
 
 
-def aimed(problem: Problem, search: Search, gap: Array, direction: Array) -> Search:
-    """`search`, along a new direction."""
-    return search._replace(direction=direction, slope=-problem.trace(gap, direction))
+def aimed(problem: Problem, line: Line, gap: Array, direction: Array, length: Any = 1) -> Line:
+    """`line`, along a new direction."""
+    length = jnp.asarray(length, gap.dtype)
+    return line._replace(direction=direction, slope=-problem.trace(gap, direction), length=length)
 
 
 def step(
     levels: Levels,
     problem: Problem,
     progress: Progress,
-    search: Search,
+    line: Line,
     share: float,
+    keep: float = 0,
     for_products: bool = False,
-) -> tuple[Progress, Search, Point]:
+) -> tuple[Progress, Line, Arrival]:
     """Move to a point that gains `share` of what the slope promises, and judge it."""
-    ray, first = _ray(problem, search.direction), search.steps < 0
+    first, lift = line.steps < 0, _lift(problem, line.direction)
 
-    def point(length: Array) -> Array:
-        on_line = jnp.where(length == _RAY, ray, search.origin + length * search.direction)
-        return jnp.where(length == _IDENTITY, problem.identity, on_line)
+    def point(trial: _Trial) -> Array:
+        on_line = line.origin + trial.length * line.direction
+        off_line = jnp.where(
+            trial.place == _RAY, _ray(problem, line.direction, lift), problem.identity
+        )
+        return jnp.where(trial.place == _LINE, on_line, off_line)
 
     def attempt(state: Any) -> Any:
-        length, _, _, space = state
-        trial = point(length)
-        factored = passes.factor(levels, trial, space)
-        value, noise = problem.objective(trial, factored.log_det)
+        trial, _, _, space = state
+        precision = point(trial)
+        factored = passes.factor(levels, precision, space)
+        value, noise = problem.objective(precision, factored.log_det)
         # The value is NaN, and so not accepted, where the trial is not positive definite.
-        enough = search.value + length * search.slope * share + noise
-        accepted = jnp.where(length == _RAY, jnp.isfinite(value), value <= enough)
-        shorter = jnp.where(first & (length < 1), jnp.where(length > 0, 0, _IDENTITY), length / 2)
-        hopeless = jnp.where(first, length == _IDENTITY, length < _SHORTEST_STEP)
+        enough = line.value + trial.length * line.slope * share + noise
+        inside = ~problem.anywhere(factored.pivots < keep * line.space.pivots)
+        accepted = jnp.where(trial.place == _RAY, jnp.isfinite(value), (value <= enough) & inside)
+        hopeless = jnp.where(first, trial.place == _IDENTITY, trial.length < _SHORTEST_STEP)
         again = progress.running & ~accepted & ~hopeless
-        return jnp.where(again, shorter, length), accepted, in_any_member(again), factored
+        return select(again, _after(trial, first), trial), accepted, in_any_member(again), factored
 
-    guessed = ~first | any_of(search.direction != 0)
-    length = jnp.where(problem.refuted_by(ray) & ~first, _RAY, guessed.astype(ray.dtype))
-    state = (length, jnp.zeros((), bool), jnp.ones((), bool), search.space)
-    length, accepted, _, factored = lax.while_loop(lambda state: state[2], attempt, state)
+    refutes = problem.refuted_by(_ray(problem, line.direction, lift)) & ~first
+    trial = _Trial(jnp.where(refutes, _RAY, _LINE), line.length)
+    state = (trial, jnp.zeros((), bool), jnp.ones((), bool), line.space)
+    trial, accepted, _, factored = lax.while_loop(lambda state: state[2], attempt, state)
 
-    precision, steps = point(length), search.steps + 1
+    precision, steps = point(trial), line.steps + 1
     sigma, factored = passes.covariances(levels, factored, len(precision), for_products)
     judged = judge(problem, progress, precision, factored.log_det, sigma.marginals, steps)
     progress = select(accepted, judged, stopped(progress, True, Status.STALLED))
     value = problem.objective(precision, factored.log_det)[0]
-    after = search._replace(origin=precision, value=value, steps=steps, space=factored)
-    move = jnp.where(first, 0, length) * search.direction
-    return progress, after, Point(move, sigma, problem.masked(sigma.marginals - problem.target))
+    after = line._replace(origin=precision, value=value, steps=steps, space=factored)
+    gap = problem.masked(sigma.marginals - problem.target)
+    return progress, after, Arrival(jnp.where(first, 0, trial.length), sigma, gap)
 
 
-def _ray(problem: Problem, direction: Array) -> Array:
+def _after(trial: _Trial, first: Array) -> _Trial:
+    """The next trial. The first search tries the guess, halfway, the origin, and the identity."""
+    length = jnp.where(first & (trial.length < 1), 0, trial.length / 2)
+    place = jnp.where(first & (trial.length == 0), _IDENTITY, _LINE)
+    return _Trial(place, jnp.where(trial.place == _RAY, trial.length, length))
+
+
+def _lift(problem: Problem, direction: Array) -> Array:
+    """The mean size of the diagonal."""
+    return problem.total(problem.identity * jnp.abs(direction)) / problem.total(problem.identity)
+
+
+def _ray(problem: Problem, direction: Array, lift: Array) -> Array:
     """`direction` with a little more on its diagonal.
 
     Where no estimate exists, the steps run off along a semidefinite matrix that refutes `S`. They
     show it long before `K` does, and the addition lets a factorization confirm it.
     """
-    size = problem.identity * jnp.abs(direction)
-    mean = problem.identity * (size.sum() / problem.identity.sum())
-    return direction + resolution(direction) / 4 * (size + mean)
+    return direction + resolution(direction) / 4 * problem.identity * (jnp.abs(direction) + lift)

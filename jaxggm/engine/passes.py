@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxggm.engine.sharing import OWN, SAME, VECTOR, across, joined, once, owned, summed
 from jaxggm.kernels.fronts import Conditional, Front, eliminate, eliminate_tangent, extend, product
 from jaxggm.kernels.indexing import add_at, loop, read, read_run, take, write, write_run
 from jaxggm.kernels.meshes import sealed, traced_once
@@ -30,8 +31,12 @@ class Factor(NamedTuple):
     """
 
     conditionals: tuple[Conditional, ...]
+    pivots: Array
     log_det: Array
     pool: Array
+
+
+FACTOR = Factor(OWN, OWN, SAME, OWN)  # type: ignore[arg-type]
 
 
 class Covariances(NamedTuple):
@@ -79,6 +84,13 @@ def _in_parents(chunks: Chunks, number: Array) -> Array:
     return lax.optimization_barrier(place_of(rows, columns, jnp))
 
 
+def _with_front(pool: Array, front: Front, start: Array) -> Array:
+    # Joined first, the blocks would be copied by a scalar loop.
+    for block in front:
+        pool, start = write_run(pool, block.ravel(), start), start + block.size
+    return pool
+
+
 def _put(every: Any, one: Any, number: Array) -> Any:
     return jax.tree.map(lambda array, value: write(array, value, number), every, one)
 
@@ -110,6 +122,8 @@ def _collect(
 
     results = []
     for kind, chunks in enumerate(levels.classes):
+        if kind == levels.below and levels.joint:
+            pool = lax.dynamic_update_slice(pool, summed(levels.share, pool[: levels.joint]), [0])
         pool, result = upward(chunks, partial(step, kind), (pool, stored[kind]))
         results.append(result)
     return pool, tuple(results)
@@ -133,21 +147,19 @@ def spread(
         # What the padding reads is multiplied by zero.
         separators = lax.optimization_barrier([take(pool, places) for pool in pools])
         fronts = lax.optimization_barrier(body(kind, number, *separators))
-        rows = [jnp.concatenate([each.own.ravel(), each.cross.ravel()]) for each in fronts]
-        pools = tuple(
-            write_run(write_run(pool, row, start), front.rest.ravel(), start + len(row))
-            for pool, row, front in zip(pools, rows, fronts, strict=True)
-        )
-        values = take(rows[0], read(chunks.homes, number))
+        pools = tuple(_with_front(*pair, start) for pair in zip(pools, fronts, strict=True))
+        values = take(pools[0], start + read(chunks.homes, number))
         vector = add_at(vector, read(chunks.entries, number), values)
         return pools, vector, _put(kept, separators[0], number) if keep else None
 
+    length = length if levels.share is None else len(levels.share.owned)
     vector, separators = jnp.zeros(length, pools[0].dtype), []
     for kind, chunks in reversed(list(enumerate(levels.classes))):
         shape = chunks.separators.shape
         kept = jnp.zeros((*shape, shape[2]), vector.dtype) if keep else None
         pools, vector, kept = downward(chunks, partial(step, kind), (pools, vector, kept))
         separators.append(kept)
+    vector = joined(levels.share, owned(levels.share, vector))
     return Covariances(vector, tuple(separators[::-1])), pools
 
 
@@ -159,10 +171,12 @@ def blank(levels: Levels, dtype: Any) -> Factor:
         return Conditional(jnp.zeros((*shape, s), dtype), jnp.zeros((*shape, shape[2]), dtype))
 
     pool = jnp.zeros(levels.pool_length, dtype)
-    return Factor(tuple(map(zeros, levels.classes)), jnp.zeros((), dtype), pool)
+    pivots = jnp.zeros(sum(each.residuals.size for each in levels.classes), dtype)
+    return Factor(tuple(map(zeros, levels.classes)), pivots, jnp.zeros((), dtype), pool)
 
 
 @sealed
+@across((VECTOR,), FACTOR)
 def factor(levels: Levels, precision: Array, space: Factor | None = None) -> Factor:
     """Eliminate the variables from the leaves up, writing over `space` if that is given."""
     return _factor(levels, precision, space or blank(levels, precision.dtype))
@@ -178,9 +192,14 @@ def _factor(levels: Levels, precision: Array, space: Factor) -> Factor:
     ones = [jnp.ones(each.residuals.shape, precision.dtype) for each in levels.classes]
     empty = list(zip(space.conditionals, ones, strict=True))
     pool, stored = _collect(levels, precision, jnp.zeros_like(space.pool), empty, body)
-    conditionals, pivots = zip(*stored, strict=True)
-    log_det = jnp.log(jnp.concatenate([each.ravel() for each in pivots])).sum()
-    return Factor(conditionals, jnp.where(jnp.isfinite(log_det), log_det, np.nan), pool)
+    conditionals, by_class = zip(*stored, strict=True)
+    pivots = jnp.concatenate([each.ravel() for each in by_class])
+    logs, cut = jnp.log(pivots), sum(each.size for each in by_class[: levels.below])
+    if levels.share is None:
+        log_det = logs.sum()
+    else:
+        log_det = summed(levels.share, logs[:cut].sum() + once(levels.share, logs[cut:].sum()))
+    return Factor(conditionals, pivots, jnp.where(jnp.isfinite(log_det), log_det, np.nan), pool)
 
 
 @partial(traced_once, static=(2, 3))
@@ -199,8 +218,10 @@ def covariances(
 
 
 @sealed
+@across((FACTOR, SAME), VECTOR)
 def marginals(levels: Levels, factored: Factor, length: int) -> Array:
     """`inv(K)` as a vector of `length`."""
+    length = length if levels.share is None else 0
     return covariances(levels, factored, length, False)[0].marginals
 
 

@@ -37,6 +37,7 @@ def fit(
     init: Fit | None = None,
     survey_weights: Any = None,
     correlation: str = "pearson",
+    devices: Any = None,
 ) -> Fit:
     """Fit a Gaussian graphical model with a known graph by maximum likelihood.
 
@@ -76,6 +77,8 @@ def fit(
         `"pearson"`, `"spearman"`, or `"polychoric"`, which takes each pair by its kinds: ordered
         categoricals and whole numbers with at most 7 values are ordinal. With either of the last
         two, `precision` is on the scale of correlations, and there are no p-values.
+    devices
+        JAX devices, such as `jax.devices()`, to split the fit over, as in `compile_graph`.
 
     Returns
     -------
@@ -97,7 +100,8 @@ def fit(
     options, ridge = checked_options(method, tol, max_iter, init), checked_ridge(ridge)
     asked = Asked.afresh(weights, survey_weights, missing, correlation)
     rows, recipe = read_rows(data, required(graph), asked)
-    found = fit_observations(rows, replace(recipe, ridge=ridge), options, graph)
+    given = graph if devices is None else plan_for(rows.graph, method, devices=devices)
+    found = fit_observations(rows, replace(recipe, ridge=ridge), options, given)
     found.recipe = marked(lineage.inherited(found, record_of(graph), rows), rows)
     return Fit(found)
 

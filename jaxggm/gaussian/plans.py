@@ -17,10 +17,12 @@ MAX_CACHED_PARAMETERS = 50_000
 
 
 @placed()
-def plan_for(graph: Graph, method: str, given: Any = None) -> Plan:
+def plan_for(graph: Graph, method: str, given: Any = None, devices: Any = None) -> Plan:
     """The plan of `graph`. `given` is the caller's form of it, which may be a plan already."""
     if not isinstance(method, str):
         raise InputError(f'method must be a name such as "auto", not {method!r}')
+    if devices is not None:
+        return compile_graph(graph, method=method, devices=devices)
     if isinstance(given, Plan) and method in ("auto", given.method):
         if given.p == graph.p and np.array_equal(given.edges, graph.edges):
             return given

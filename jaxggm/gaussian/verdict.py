@@ -3,15 +3,16 @@
 import jax
 import numpy as np
 
-from jaxggm.arrays.eager import run
+from jaxggm.arrays.driver import run
 from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.errors import ConvergenceWarning
 from jaxggm.gaussian import existence
 from jaxggm.gaussian.plans import plan_for
+from jaxggm.graph.elimination import components
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import scales
+from jaxggm.graph.patterns import entries, log_det, scales
 from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import progress
 from jaxggm.schedule.choice import TINY
@@ -43,13 +44,53 @@ def checked_solution(
             raise existence.no_completion(rows)
         if status == Status.STALLED and (culprits := _refuted_part(graph, s, k)) is not None:
             raise existence.no_completion(rows, listed(graph.nodes, culprits))
-    if status != Status.CONVERGED:
+    note = ""
+    if status == Status.STALLED:
+        solution, note = _apart(plan, graph, s, solution, tol, max_iter)
+    if not solution.converged:
         warn(
             f"{method} stopped after {solution.iterations} iterations with a residual of "
-            f"{solution.residual:.2g} (tol={tol:g}). {_advice(plan, graph, s, solution)}",
+            f"{solution.residual:.2g} (tol={tol:g}). {note}{_advice(plan, graph, s, solution)}",
             ConvergenceWarning,
         )
     return solution, method
+
+
+def _apart(
+    plan: Plan, graph: Graph, s: np.ndarray, solution: Solution, tol: float, max_iter: int | None
+) -> tuple[Solution, str]:
+    """Name the variables whose rounding error stopped a fit, and fit the other components alone."""
+    k, i = solution.precision, entries(graph)[0]
+    sizes = k[: graph.p] * s[: graph.p]
+    culprits = np.flatnonzero(sizes > max(sizes.max() / 100, tol / 100 / np.finfo(float).eps))
+    if not len(culprits):
+        return solution, ""
+    note = f"Rounding limits it at {listed(graph.nodes, culprits[np.argsort(-sizes[culprits])])}. "
+    component = components(graph.p, *graph.edges.T)[1]
+    clean = ~np.isin(component, component[culprits])
+    if not clean.any():
+        return solution, note
+
+    places, part, spoiled = clean[i], _induced(graph, clean), _induced(graph, ~clean)
+    header = compiled(plan).header
+    rest = plan_for(
+        part, "auto" if header.automatic else plan.method, devices=header.devices or None
+    )
+    better = _solve(rest, s[places], tol, max_iter, k[places])[0]
+    if not better.converged:
+        return solution, note
+    k = k.copy()
+    k[places] = better.precision
+    return solution._replace(
+        precision=k,
+        log_det=better.log_det + log_det(spoiled, k[~places]),
+        iterations=solution.iterations + better.iterations,
+    ), f"{note}The rest, {part.p:,} variables that no path joins to these, is fitted to tol. "
+
+
+def _induced(graph: Graph, kept: np.ndarray) -> Graph:
+    edges = graph.edges[kept[graph.edges].all(axis=1)]
+    return Graph(range(int(kept.sum())), (np.cumsum(kept) - 1)[edges])
 
 
 def _advice(plan: Plan, graph: Graph, s: np.ndarray, solution: Solution) -> str:
@@ -82,9 +123,8 @@ def _refuted_part(graph: Graph, s: np.ndarray, k: np.ndarray) -> np.ndarray | No
     while len(chosen) < TINY and len(border := np.setdiff1d(near.take(chosen).values, chosen)):
         chosen.append(int(border[sizes[border].argmax()]))
     members = np.sort(chosen)
-    inside = np.flatnonzero(np.isin(graph.edges, members).all(axis=1))
-    part = Graph(range(len(members)), np.searchsorted(members, graph.edges[inside]))
-    values = np.concatenate([s[members], s[graph.p + inside]])
+    kept = np.isin(np.arange(graph.p), members)
+    part, values = _induced(graph, kept), s[kept[np.stack(entries(graph))].all(axis=0)]
     return (
         members if _failed(_solve(plan_for(part, "auto"), values, 1e-12, None, None)[0]) else None
     )

@@ -58,6 +58,14 @@ def dense_inverse(graph: Graph, k: np.ndarray) -> np.ndarray:
     return (inverse + inverse.T) / 2
 
 
+def log_det(graph: Graph, k: np.ndarray) -> float:
+    """The log determinant of a positive definite pattern vector."""
+    from scipy.sparse.linalg import splu
+
+    factors = splu(as_sparse(graph, k).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    return float(np.log(np.abs(factors.U.diagonal())).sum())
+
+
 def complete_graph(nodes: Any) -> Graph:
     """Every pair of `nodes` joined."""
     return Graph(nodes, np.column_stack(np.triu_indices(len(nodes), 1)).astype(np.int64))

@@ -28,9 +28,9 @@ def on_accelerator() -> bool:
     )
 
 
-def device_bytes() -> int | None:
-    """The memory of JAX's default device, where that is not the host's."""
-    device = jax.default_device.value
+def device_bytes(device: Any = None) -> int | None:
+    """The memory of a device, or of JAX's default one, where that is not the host's."""
+    device = device or jax.default_device.value
     device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
     return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
 
@@ -98,6 +98,9 @@ class QuicklyCompiled(Generic[Result]):
         if jax.default_backend() == "cpu":
             # Waking a second thread costs more than half of a block's plain operation saves.
             settings["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+            # By default XLA ends the process if one device waits 40 s for another.
+            settings["xla_cpu_collective_call_terminate_timeout_seconds"] = 10**6
+            settings["xla_cpu_collective_call_warn_stuck_seconds"] = 10**6
         return jax.jit(counted, compiler_options=settings, **self._options)
 
 

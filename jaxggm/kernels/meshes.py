@@ -51,6 +51,17 @@ def on_one_device(where: Any = None) -> Iterator[None]:
         yield
 
 
+def on_device(arrays: Any, where: Any = None) -> Any:
+    """`arrays` on the default device, or with the sharding `where`, which may span processes."""
+
+    def spread(array: np.ndarray) -> Any:
+        return jax.make_array_from_callback(array.shape, where, array.__getitem__)
+
+    # A plan made inside a traced function or under a mesh outlives them.
+    with on_one_device(), jax.ensure_compile_time_eval():
+        return jax.device_put(arrays) if where is None else jax.tree.map(spread, arrays)
+
+
 def _varying(types: Any) -> frozenset[Any]:
     return frozenset().union(*(each.manual_axis_type.varying for each in types))
 

@@ -22,8 +22,8 @@ from jax import Array
 
 from jaxggm.engine import anderson
 from jaxggm.engine.clique_inverses import inverse_blocks
+from jaxggm.engine.clique_terms import definite_start, local_of
 from jaxggm.engine.iteration import Problem, Progress, judge, select, stopped, units
-from jaxggm.engine.preconditioner import definite_start, local_of
 from jaxggm.engine.solution import Status
 from jaxggm.engine.walk import Walked, walk
 from jaxggm.graph.cliques import find_cliques

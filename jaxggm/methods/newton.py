@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxggm.engine import line_search, passes
+from jaxggm.engine.clique_terms import forest_start
 from jaxggm.engine.information import Information, conjugate_gradients, directly
 from jaxggm.engine.iteration import Problem, Progress, stopped
-from jaxggm.engine.line_search import Search
-from jaxggm.engine.preconditioner import Local, forest_start, local_of, precondition
+from jaxggm.engine.line_search import Line
+from jaxggm.engine.preconditioner import Preconditioner, precondition, prepared, refreshed
 from jaxggm.engine.solution import Status
 from jaxggm.kernels.fused import in_any_member
 
@@ -19,7 +20,7 @@ _MOST_CG_STEPS = 250
 # Steps in a row without a new lowest residual that show the directions to be of no use.
 _PATIENCE = 100
 
-Memory = tuple[Search, Local | None]
+Memory = tuple[Line, Preconditioner | None]
 
 
 def narrow(information: Information) -> bool:
@@ -30,33 +31,36 @@ def narrow(information: Information) -> bool:
 def start(information: Information, problem: Problem, init: Array) -> tuple[Memory, Array | bool]:
     """Search from the identity towards `init`, or else towards the formula for a forest."""
     guess = jnp.where(init[0] > 0, init, forest_start(problem))
-    search = line_search.start(information.levels, problem, problem.identity, guess)
+    line = line_search.start(information.levels, problem, problem.identity, guess)
     if information.side:
-        return (search, None), False
-    local = local_of(information.cover, problem)
-    return (search, local), local.impossible
+        return (line, None), False
+    parts = prepared(information, problem)
+    return (line, parts), parts.local.impossible
 
 
 def step(
     information: Information, problem: Problem, progress: Progress, memory: Memory
 ) -> tuple[Progress, Memory]:
     """Move along the last direction, and solve `inv(K) X inv(K) = inv(K) - S` for the next."""
-    (search, local), levels, side = memory, information.levels, information.side
-    progress, search, at = line_search.step(levels, problem, progress, search, 0.25, not side)
+    (line, parts), levels, side = memory, information.levels, information.side
+    progress, line, at = line_search.step(levels, problem, progress, line, 0.25, 0, not side)
     progress = stopped(progress, progress.idle >= _PATIENCE, Status.STALLED)
-    if local is None:
-        solved = partial(directly, side, problem, search.origin, at.gap)
+    if parts is None:
+        solved = partial(directly, side, problem, line.origin, at.gap)
         direction = lax.cond(in_any_member(progress.running), solved, lambda: at.gap)
     else:
+        running = progress.running
+        parts, space = refreshed(information, parts, problem, line.origin, line.space, running)
+        line = line._replace(space=space)
         # Solve loosely while far away, and never more tightly than the tolerance asks.
         residual = progress.residual
         tol = jnp.minimum(jnp.maximum(jnp.sqrt(residual), 0.3 * problem.tol / residual), 0.4)
         direction, _ = conjugate_gradients(
             problem,
-            partial(passes.hessian_product, levels, search.space, at.sigma),
-            partial(precondition, information.cover, local, problem),
+            partial(passes.hessian_product, levels, line.space, at.sigma),
+            partial(precondition, information, parts, problem),
             at.gap,
             tol,
-            jnp.where(progress.running, _MOST_CG_STEPS, 0),
+            jnp.where(running, _MOST_CG_STEPS, 0),
         )
-    return progress, (line_search.aimed(problem, search, at.gap, direction), local)
+    return progress, (line_search.aimed(problem, line, at.gap, direction), parts)

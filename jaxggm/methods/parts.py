@@ -65,7 +65,7 @@ def step(
     known, core = memory
     if core is None or parts.core is None:
         return _measure(parts.levels, problem, progress, known), memory
-    core = advance(parts.core, core, rounds=1)
+    core = advance(parts.core, core, 1)
     inner = core.progress
     progress = progress._replace(iterations=inner.iterations, residual=inner.residual)
     progress = stopped(progress, inner.status == Status.NO_MLE, Status.NO_MLE)

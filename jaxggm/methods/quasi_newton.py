@@ -2,7 +2,7 @@
 
 A step costs less than one Hessian product, and gains about as much, with no restarts between
 Newton steps. These steps end most fits. The update is in the compact form of Byrd, Nocedal and
-Schnabel (1994), so a step reads its history twice and applies `P` once.
+Schnabel (1994), so a step reads its history twice and applies `P` once. `P` may change as it goes.
 """
 
 from typing import NamedTuple
@@ -12,17 +12,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxggm.engine import line_search
+from jaxggm.engine.clique_terms import definite_start, forest_start
 from jaxggm.engine.information import Information
 from jaxggm.engine.iteration import Problem, Progress, stopped
-from jaxggm.engine.line_search import Search
-from jaxggm.engine.preconditioner import Local, definite_start, forest_start, local_of, precondition
+from jaxggm.engine.line_search import Line
+from jaxggm.engine.preconditioner import Preconditioner, precondition, prepared, refreshed
 from jaxggm.engine.solution import Status
-from jaxggm.kernels.indexing import any_of, take, write_run
+from jaxggm.kernels.indexing import take, write
+from jaxggm.schedule.footprint import secant_depth
 
 # Steps in a row without a new lowest residual, after which Newton's own steps are the better hope.
 _PATIENCE = 100
 # Correlations are weak where their squares sum to less than this at an average vertex.
 _WEAK = 1.0
+# The preconditioner follows K at one step in so many.
+_REFRESH = 5
+# A step must leave each pivot this share of its size. The objective alone lets one region of a
+# large field come so near to singular that no later step can be long.
+_PIVOTS_KEPT = 0.25
 
 
 class Secants(NamedTuple):
@@ -30,24 +37,24 @@ class Secants(NamedTuple):
 
     Attributes
     ----------
-    ring
-        `(2 * depth, length)` each `s` and `P y`, at its step's number modulo the depth.
-    curvatures, inverse, gram
-        Newest first: `s_k . y_k`; the inverse of the lower triangle of `s_k . y_j`, with zeros for
-        a pair that is not to be used; and `y_k . P y_j`.
-    gap, image
-        The last gap, and `P` times it.
+    moves, falls
+        `(depth, length)` each at its step's number modulo the depth.
+    curvatures, inverse
+        Newest first: `s_k . y_k`; and the inverse of the lower triangle of `s_k . y_j`, with zeros
+        for a pair that is not to be used.
+    gap, scale
+        The last gap, and what `P` is multiplied by.
     """
 
-    ring: Array
+    moves: Array
+    falls: Array
     curvatures: Array
     inverse: Array
-    gram: Array
     gap: Array
-    image: Array
+    scale: Array
 
 
-Memory = tuple[Search, Local, Secants]
+Memory = tuple[Line, Preconditioner, Secants]
 
 
 def narrow(information: Information) -> bool:
@@ -55,74 +62,72 @@ def narrow(information: Information) -> bool:
     return information.levels.front_entries <= 1 << 12
 
 
-def depth_for(length: int) -> int:
-    """How many pairs to keep. A long history saves passes, but weighs on a large fit's memory."""
-    return 16 if length <= 1 << 15 else 8 if length <= 1 << 20 else 5
-
-
 def start(information: Information, problem: Problem, init: Array) -> tuple[Memory, Array]:
     """Search from the definite start towards `init`."""
-    local = local_of(information.cover, problem)
-    origin = definite_start(information.cover, local, problem)
-    origin = jnp.where(any_of(~jnp.isfinite(origin)), problem.identity, origin)
+    parts = prepared(information, problem)
+    origin = definite_start(information.cover, parts.local, problem)
+    origin = jnp.where(problem.anywhere(~jnp.isfinite(origin)), problem.identity, origin)
     guess = init
     if not information.cover:
         # With no triangles and weak correlations, the formula for a forest is a better start.
         r = problem.target - problem.identity
-        weak = problem.trace(r, r) < _WEAK * problem.identity.sum()
+        weak = problem.trace(r, r) < _WEAK * problem.total(problem.identity)
         guess = jnp.where(weak & ~(init[0] > 0), forest_start(problem), init)
-    search = line_search.start(information.levels, problem, origin, guess)
-    depth, zero = depth_for(len(init)), jnp.zeros_like(init)
-    ring, square = (
-        jnp.zeros((2 * depth, len(init)), init.dtype),
-        jnp.zeros((depth,) * 2, init.dtype),
-    )
-    return (search, local, Secants(ring, square[0], square, square, zero, zero)), local.impossible
+    length = len(init) if problem.share is None else problem.share.length
+    line = line_search.start(information.levels, problem, origin, guess)
+    depth, zero = secant_depth(length, information.patches is not None), jnp.zeros_like(init)
+    ring, square = jnp.zeros((depth, len(init)), init.dtype), jnp.zeros((depth,) * 2, init.dtype)
+    scale = jnp.where(parts.wanted, 0.5, 1).astype(init.dtype)
+    secants = Secants(ring, ring, square[0], square, zero, scale)
+    return (line, parts, secants), parts.local.impossible
 
 
 def step(
     information: Information, problem: Problem, progress: Progress, memory: Memory
 ) -> tuple[Progress, Memory]:
     """Move along the last direction, and take the one that the secants then give."""
-    search, local, old = memory
-    progress, search, at = line_search.step(information.levels, problem, progress, search, 0.01)
-    image, depth = precondition(information.cover, local, problem, at.gap), len(old.gram)
-    ring = write_run(old.ring, jnp.stack([at.move, old.image - image]), 2 * (search.steps % depth))
-    weights = problem.pattern.weights.astype(image.dtype)
-    # This order takes the ring to newest first, and back again.
-    by_age = (search.steps - lax.iota(np.int32, depth)) % depth
+    (before, parts, old), depth = memory, len(memory[2].moves)
+    progress, line, at = line_search.step(
+        information.levels, problem, progress, before, 0.01, _PIVOTS_KEPT
+    )
+    due = progress.running & (line.steps % _REFRESH == 0)
+    parts, space = refreshed(information, parts, problem, line.origin, line.space, due)
 
-    def dots(vector: Array) -> Array:
-        return take(jnp.matmul(ring, weights * vector, precision="highest").reshape(-1, 2), by_age)
+    place, fall = line.steps % depth, old.gap - at.gap
+    moves, falls = (
+        write(old.moves, at.length * before.direction, place),
+        write(old.falls, fall, place),
+    )
+    # This order takes a ring to newest first, and back again.
+    by_age = (line.steps - lax.iota(np.int32, depth)) % depth
 
-    new = Secants(ring, *_with_newest(old, *dots(old.gap - at.gap).T), at.gap, image)
-    scale, amounts = _combination(new, *dots(at.gap).T)
-    correction = jnp.matmul(take(amounts, by_age).ravel(), ring, precision="highest")
-    search = line_search.aimed(problem, search, at.gap, scale * image + correction)
-    return stopped(progress, progress.idle >= _PATIENCE, Status.STALLED), (search, local, new)
+    def dots(ring: Array, vector: Array) -> Array:
+        return take(problem.traces(ring, vector), by_age)
+
+    def combined(ring: Array, amounts: Array) -> Array:
+        return jnp.matmul(take(amounts, by_age), ring, precision="highest")
+
+    curvatures, inverse = _with_newest(old, dots(moves, fall))
+    # The curvature met along the last direction, over that which it was chosen for.
+    excess = curvatures[0] / (at.length**2 * -before.slope)
+    scale = jnp.where(excess > 0, old.scale * jnp.clip(excess, 0.25, 4) ** -0.25, old.scale)
+    scale = jnp.clip(scale, 0.05, 4)
+
+    alpha = _apply(inverse, dots(moves, at.gap))
+    image = scale * precondition(information, parts, problem, at.gap - combined(falls, alpha))
+    direction = image + combined(moves, _apply(inverse.T, curvatures * alpha - dots(falls, image)))
+    length = jnp.where(at.length > 0, jnp.minimum(4 * at.length, 1), 1)
+    line = line_search.aimed(problem, line._replace(space=space), at.gap, direction, length)
+    progress = stopped(progress, progress.idle >= _PATIENCE, Status.STALLED)
+    return progress, (line, parts, Secants(moves, falls, curvatures, inverse, at.gap, scale))
 
 
-def _with_newest(old: Secants, s_y: Array, y_py: Array) -> tuple[Array, Array, Array]:
+def _with_newest(old: Secants, s_y: Array) -> tuple[Array, Array]:
     """Border the small matrices with the newest `y`'s products, and drop the oldest pair."""
-
-    def bordered(top: Array, side: Array, inner: Array) -> Array:
-        return jnp.concatenate([top[None], jnp.concatenate([side[:, None], inner], axis=1)])
-
     pivot, inner = jnp.where(s_y[0] > 0, 1 / s_y[0], 0), old.inverse[:-1, :-1]
-    top = jnp.pad(pivot[None], (0, len(inner)))
-    inverse = bordered(top, -pivot * _apply(inner, s_y[1:]), inner)
-    curvatures = jnp.concatenate([s_y[:1], old.curvatures[:-1]])
-    return curvatures, inverse, bordered(y_py, y_py[1:], old.gram[:-1, :-1])
-
-
-def _combination(secants: Secants, s_gap: Array, py_gap: Array) -> tuple[Array, Array]:
-    """The direction, as a multiple of `P gap` and `(depth, 2)` amounts of each `s` and `P y`."""
-    # The preconditioner has nearly the right scale, so the usual factor is taken only halfway.
-    ratio = secants.inverse[0, 0] * secants.gram[0, 0]
-    scale = jnp.where(ratio > 0, lax.rsqrt(ratio), 1)
-    alpha = _apply(secants.inverse, s_gap)
-    left = secants.curvatures * alpha - scale * (py_gap - _apply(secants.gram, alpha))
-    return scale, jnp.stack([_apply(secants.inverse.T, left), -scale * alpha], axis=1)
+    top, side = jnp.pad(pivot[None], (0, len(inner))), -pivot * _apply(inner, s_y[1:])
+    inverse = jnp.concatenate([top[None], jnp.concatenate([side[:, None], inner], axis=1)])
+    return jnp.concatenate([s_y[:1], old.curvatures[:-1]]), inverse
 
 
 def _apply(matrix: Array, vector: Array) -> Array:

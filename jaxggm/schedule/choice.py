@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxggm.errors import InputError
 from jaxggm.graph.forest import depths
 from jaxggm.graph.junction import JunctionTree, junction_tree
 from jaxggm.graph.model import Graph
@@ -14,6 +15,7 @@ from jaxggm.graph.primes import PrimeParts, prime_parts
 from jaxggm.memory import available, require
 from jaxggm.schedule.coarsen import Outline
 from jaxggm.schedule.front_shapes import node_seconds
+from jaxggm.schedule.patches import STRONG, VERY_STRONG
 from jaxggm.schedule.widths import NARROW, sweep_seconds, tour_bytes
 
 # Up to this many vertices, one front serves the level pass as well as a tree does.
@@ -29,6 +31,10 @@ ALL = 2**31 - 1
 _RIVAL, _RESORT = 4, 30
 # Up to this many vertices times parameters, factoring Newton's equations is a last resort too.
 _DIRECT_RESORT = 1 << 17
+# Up to this many vertices, DFA ends any fit sooner than patches compile.
+_FIELD = 1000
+# From this many vertices, the cores share a fit.
+_SHARED = 5000
 
 
 class Leg(NamedTuple):
@@ -36,15 +42,15 @@ class Leg(NamedTuple):
 
     Attributes
     ----------
-    weak_only
-        The leg is skipped if the correlations are strong.
+    skips
+        The leg is skipped if the mean squared correlation on the edges is between these bounds.
     resort
         The leg is compiled only when a fit has come to it, so a traced fit goes without.
     """
 
     name: str
     budget: int = ALL
-    weak_only: bool = False
+    skips: tuple[float, ...] = ()
     resort: bool = False
 
 
@@ -65,7 +71,7 @@ def legs_of(
 ) -> tuple[Leg, ...]:
     """The methods of a fit in order. `direct` says that Newton's equations can be factored.
 
-    The time of DFA hardly depends on the data. That of the others grows with the correlations.
+    The time of DFA depends least on the data. That of the others grows with the correlations.
     """
     name, newton = choice.method, Leg("newton", 150)
     opening = Leg("quasi-newton", 100 if direct else 1000)
@@ -81,8 +87,16 @@ def legs_of(
         return Leg("parts", 100), newton, *resort
     if forest:
         return newton, *resort
-    if name != "dfa" and choice.dfa_ratio <= _RIVAL and not (accelerator or direct):
-        return Leg(first.name, min(first.budget, 64), True), Leg("dfa", 48), newton, *resort
+    if accelerator or direct:
+        return first, newton, *resort
+    # Where the only short cycles are squares, DFA needs dozens of sweeps on the smoothest fields.
+    squares = graph.p > _FIELD and not graph.share_in_triangles and graph.degrees.max() <= 8
+    until = VERY_STRONG if squares else np.inf
+    if name != "dfa" and choice.dfa_ratio <= _RIVAL:
+        skips = STRONG, until if name == "newton" else np.inf
+        return Leg(first.name, min(first.budget, 64), skips), Leg("dfa", 48), newton, *resort
+    if name == "dfa" and squares:
+        return Leg("quasi-newton", 64, (-1, until), resort=True), first, newton, *resort
     return first, newton, *resort
 
 
@@ -101,6 +115,11 @@ def pass_seconds(tree: Outline, accelerator: bool) -> float:
     work = 2 * float(node_seconds(tree.residual, tree.separator).sum())
     levels = int(depths(tree.parent).max()) + 1
     return work / 50 + 1e-4 * levels if accelerator else work + 2e-6 * levels
+
+
+def gains_from_cores(graph: Graph, tree: JunctionTree) -> bool:
+    """Whether a pass is long enough to repay the waiting and compiling that a split brings."""
+    return graph.p >= _SHARED and not graph.has_few_cycles and tree.width <= graph.p / 16
 
 
 def dense_seconds(graph: Graph) -> float:
@@ -163,6 +182,20 @@ def level_tree(
     return _tree(graph, ("newton",), triangulation, accelerator)
 
 
+def choose_split(
+    graph: Graph, method: str, triangulation: Any, accelerator: bool, devices: int
+) -> Choice:
+    """Newton's method, which alone can be split, for so many devices."""
+    if method not in ("auto", "newton"):
+        raise InputError(
+            f"Method {method!r} takes one step after another, and cannot be split over devices. "
+            "Use method='newton' or 'auto', or leave out devices."
+        )
+    tree = _tree(graph, ("newton",), triangulation, accelerator, devices)
+    seconds = fit_seconds(graph, outline_of(tree), False)["newton"]
+    return Choice("newton", tree, None, dfa_ratio(graph, outline_of(tree), seconds))
+
+
 def choose(
     graph: Graph, method: str, triangulation: Any, accelerator: bool, cut: bool = True
 ) -> Choice:
@@ -194,7 +227,7 @@ def choose(
 
 
 def _tree(
-    graph: Graph, methods: tuple[str, ...], triangulation: Any, accelerator: bool
+    graph: Graph, methods: tuple[str, ...], triangulation: Any, accelerator: bool, devices: int = 1
 ) -> JunctionTree:
     """The tree on which the best of `methods` is fastest."""
 
@@ -212,7 +245,12 @@ def _tree(
 
     def refuse(*shape: np.ndarray) -> None:
         times = seconds(shape)
-        admit(graph, min(times, key=times.__getitem__), Outline(*shape))
+        admit(
+            graph,
+            min(times, key=times.__getitem__),
+            Outline(*shape),
+            devices * available() if devices > 1 else None,
+        )
 
     return junction_tree(graph, triangulation, cost=cost, admit=refuse)
 

@@ -20,9 +20,8 @@ _MOST_CLASSES, _UNIFORM = 3, 6
 _NEGLIGIBLE = 1 << 16
 
 
-def cover_of(graph: Graph) -> Cover:
-    """The cover of `graph`, which is empty if it has no triangle."""
-    cliques = _cliques(graph)
+def cover_of(graph: Graph, cliques: Ragged) -> Cover:
+    """The cover of `graph` by its `large_cliques`."""
     sizes = _size_classes(cliques.sizes) if len(cliques) else np.empty(0, np.int64)
     kind, classes = np.searchsorted(sizes, cliques.sizes), []
     for k, size in enumerate(sizes.tolist()):
@@ -38,12 +37,13 @@ def uniform_cover(graph: Graph, length: int) -> Cover:
 
     Plans with this cover share programs, and stack. Any set of cliques serves, if less well.
     """
-    cliques, count = _cliques(graph), max(16, length // 4)
+    cliques, count = large_cliques(graph), max(16, length // 4)
     cliques = cliques.take(np.argsort(-cliques.sizes, kind="stable")[:count])
     return (_gather(graph, cliques.select(places(cliques) < _UNIFORM), _UNIFORM, count),)
 
 
-def _cliques(graph: Graph) -> Ragged:
+def large_cliques(graph: Graph) -> Ragged:
+    """Maximal cliques of three or more vertices: all of them, unless they are too many."""
     if not _has_triangle(graph):
         return Ragged.from_sizes([], [])
     order, size = np.argsort(graph.degrees, kind="stable"), graph.p + graph.m

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.graph.junction import JunctionTree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries
 from jaxggm.graph.ragged import Ragged, ranges
 from jaxggm.memory import require
 from jaxggm.schedule.capacity import padded, reserve, round_up
-from jaxggm.schedule.coarsen import Nodes, depths_within, places, sums_before
-from jaxggm.schedule.front_shapes import Layout, Shape, choose_layout, fill, node_seconds, relax
-from jaxggm.schedule.pool import allocate
+from jaxggm.schedule.coarsen import places
+from jaxggm.schedule.placement import Placement
+from jaxggm.schedule.shares import Share, Sharing
+from jaxggm.schedule.subtrees import TOP
 
 # An offset that stays negative when another is added to it. A scatter drops what it gets there.
 _NOWHERE = -(1 << 30)
@@ -55,11 +55,17 @@ class Chunks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The schedule of the level pass: `classes` from the leaves to the roots, over `p` vertices."""
+    """The schedule of the level pass: `classes` from the leaves to the roots, over `p` vertices.
+
+    If it is split, after `below` classes the devices add up their pools' first `joint` places.
+    """
 
     classes: tuple[Chunks, ...]
     p: Any
     pool_length: int = field(metadata={"static": True})
+    share: Share | None = None
+    below: int = field(default=-1, metadata={"static": True})
+    joint: int = field(default=0, metadata={"static": True})
 
     @property
     def front_entries(self) -> int:
@@ -73,91 +79,113 @@ class Levels:
     @property
     def keeps_separators(self) -> bool:
         """Whether the separators' covariances are few enough to keep for Hessian products."""
-        return self.front_entries <= _KEPT_ENTRIES
+        devices = 1 if self.share is None else self.share.mesh.size
+        return devices * self.front_entries <= _KEPT_ENTRIES
 
 
-def levels_of(graph: Graph, tree: JunctionTree, length: int, accelerator: bool) -> Levels:
-    """Schedule the level pass over `tree` for pattern vectors padded to `length`."""
-    nodes = Nodes.of(tree)
-    nodes = nodes.merged(*relax(nodes.outline))
-    layout, _ = choose_layout(nodes.outline)
-    return _levels(graph, *fill(nodes, layout), layout, length, accelerator)
-
-
-def single_front(graph: Graph, side: int, length: int) -> Levels:
-    """The level pass over a tree of one node, whose shapes depend on `side` and `length` alone."""
-    everything = Ragged.from_sizes([graph.p], np.arange(graph.p))
-    nodes = Nodes(np.array([-1]), everything, Ragged.from_sizes([0], []))
-    return _levels(graph, nodes, np.array([0]), Layout((), side), length, accelerator=False)
-
-
-def _levels(
-    graph: Graph, nodes: Nodes, kind: np.ndarray, layout: Layout, length: int, accelerator: bool
+def levels_of(
+    graph: Graph, placement: Placement, length: int, static: bool, sharing: Sharing | None = None
 ) -> Levels:
-    r, s = np.array(layout.classes).T
-    sizes, counts, place = _chunked(nodes, kind, layout.classes, accelerator)
-    # Chunks are numbered through all the classes, in the order of the pass up.
-    firsts = np.concatenate([[0], np.cumsum(counts)])
-    chunk, lane = firsts[kind] + place // sizes[kind], place % sizes[kind]
-    slabs = sizes * (r * r + r * s + s * s)
-    starts, needed = _pool(nodes.parent, chunk, np.repeat(slabs, counts), np.repeat(s, counts) == 0)
+    """The index arrays of `placement`, for pattern vectors padded to `length`.
+
+    With `static`, loops have fixed lengths. With `sharing`, each array has the devices first.
+    """
+    nodes, at = placement.nodes, _Places(graph, placement)
     what = f"The level pass over a junction tree of width {nodes.outline.width.max()}"
-    require(8.0 * needed, what, -8.0 * _NOWHERE * 0.9)
+    require(8.0 * placement.pool_length, what, -8.0 * _NOWHERE * 0.9)
+    if sharing is None:
+        single = len(nodes.parent) == 1
+        classes = (
+            at.chunks(k, 0, static or single, length * single) for k in range(len(placement.r))
+        )
+        pool = placement.pool_length if single else reserve(placement.pool_length)[0]
+        return Levels(tuple(classes), np.int32(graph.p), pool)
 
-    # The offsets of each node's three blocks within its slab.
-    own = lane * (r * r)[kind]
-    cross = (sizes * r * r)[kind] + lane * (r * s)[kind]
-    rest = (sizes * r * (r + s))[kind] + lane * (s * s)[kind]
+    def stacked(k: int) -> Chunks:
+        each = [at.chunks(k, device, static, 0, sharing.local) for device in range(sharing.devices)]
+        return Chunks(
+            *(None if some[0] is None else np.stack(some) for some in zip(*each, strict=True))
+        )
 
-    def located(node: np.ndarray, vertex: np.ndarray, base: Any) -> tuple[np.ndarray, ...]:
-        slot, rows, columns = nodes.slots(node, vertex, r[kind]), r[kind][node], s[kind][node]
+    p = np.full(sharing.devices, sharing.extents.vertices, np.int32)
+    classes = (stacked(k) for k in range(len(placement.r)))
+    return Levels(tuple(classes), p, placement.pool_length, None, placement.below, placement.joint)
+
+
+class _Places:
+    """Where each separator variable and each pattern value lies in a slab."""
+
+    def __init__(self, graph: Graph, placement: Placement) -> None:
+        nodes, (i, j) = placement.nodes, entries(graph)
+        self.placement, self.above = placement, nodes.parent[nodes.separators.rows]
+        self.links = self._located(self.above, nodes.separators.values)
+        host = np.maximum(nodes.home[i], nodes.home[j])
+        self.homes = place_of(self._located(host, i), self._located(host, j), np)
+        devices, self.chunk_count = placement.starts.shape
+        slab = np.maximum(placement.device, 0) * self.chunk_count + placement.chunk
+        self.held = Ragged.from_pairs(slab[host], np.arange(len(i)), devices * self.chunk_count)
+
+    def _located(self, node: np.ndarray, vertex: np.ndarray) -> tuple[np.ndarray, ...]:
+        at = self.placement
+        r, s, size, lane = at.r[at.kind], at.s[at.kind], at.sizes[at.kind], at.lane
+        own, cross, rest = (
+            lane * r * r,
+            size * r * r + lane * r * s,
+            size * r * (r + s) + lane * s * s,
+        )
+        slot, rows, columns = at.nodes.slots(node, vertex, r), r[node], s[node]
         residual = slot < rows
         slot = np.where(residual, slot, slot - rows)
-        row = base + np.where(residual, own[node] + slot * rows, rest[node] + slot * columns)
-        return row, slot, np.where(residual, base + cross[node] + slot * columns, slot)
+        row = np.where(residual, own[node] + slot * rows, rest[node] + slot * columns)
+        return row, slot, np.where(residual, cross[node] + slot * columns, slot)
 
-    above = nodes.parent[nodes.separators.rows]
-    links = located(above, nodes.separators.values, starts[chunk[above]])
-    i, j = entries(graph)
-    host = np.maximum(nodes.home[i], nodes.home[j])
-    homes = place_of(located(host, i, 0), located(host, j, 0), np)
-    held = Ragged.from_pairs(chunk[host], np.arange(len(i)), firsts[-1])
-
-    def chunks_of(k: int) -> Chunks:
-        size, count, first = int(sizes[k]), int(counts[k]), int(firsts[k])
-        static = accelerator or not layout.shapes
+    def chunks(self, k: int, device: int, static: bool, room: int, local: Any = None) -> Chunks:
+        """Class `k` on one device, where the pattern's values have the `local` positions."""
+        at, most = self.placement, self.placement.counts.max(axis=1)
+        size, count, first = int(at.sizes[k]), int(most[k]), int(most[:k].sum())
         # The factor of a large class is too large to pad.
-        capacity = count if static or count * slabs[k] > _SNUG_ENTRIES else reserve(count)[0]
-        values = held.take(np.arange(first, first + count))
-        room = round_up(values.sizes.max(initial=1), steps=2) if layout.shapes else length
+        snug = (
+            static or local is not None or count * size * (at.r[k] + at.s[k]) ** 2 > _SNUG_ENTRIES
+        )
+        capacity, numbers = count if snug else reserve(count)[0], np.arange(first, first + count)
+        values = self.held.take(numbers + self.chunk_count * device * (k < at.below))
+        fullest = self.held.sizes.reshape(-1, self.chunk_count)[:, numbers].max(initial=1)
+        members = np.flatnonzero((at.kind == k) & np.isin(at.device, (device, TOP)))
 
-        def by_node(rows: Ragged, width: int, fill: int, *columns: np.ndarray) -> np.ndarray:
-            result = np.full((capacity, len(columns), size, width), fill, dtype=np.int32)
-            members = np.flatnonzero(kind == k)
+        def by_node(rows: Ragged, width: int, fill: int, columns: Any) -> np.ndarray:
             source = ranges(rows.offsets[members], rows.sizes[members])
-            node = np.repeat(members, rows.sizes[members])
-            at = chunk[node] - first, lane[node], source - rows.offsets[node]
-            for number, column in enumerate(columns):
-                result[:, number][at] = column[source]
+            node, filling = np.repeat(members, rows.sizes[members]), columns(source)
+            result = np.full((capacity, len(filling), size, width), fill, dtype=np.int32)
+            place = at.chunk[node] - first, at.lane[node], source - rows.offsets[node]
+            for number, column in enumerate(filling):
+                result[:, number][place] = column
             return result
 
+        def vertices(rows: Ragged, width: int) -> np.ndarray:
+            return renamed(by_node(rows, width, -1, lambda source: [rows.values[source]])[:, 0])
+
+        def links(source: np.ndarray) -> list[np.ndarray]:
+            row, slot, cross = (each[source] for each in self.links)
+            base = at.starts[device, at.chunk[self.above[source]]]
+            return [base + row, slot, cross + base * (cross != slot)]
+
         def by_chunk(column: np.ndarray) -> np.ndarray:
-            result = np.full((capacity, room), -1, dtype=np.int32)
+            result = np.full((capacity, room or round_up(fullest, steps=2)), -1, dtype=np.int32)
             result[values.rows, places(values)] = column
             return result
 
-        return Chunks(
-            None if static else np.int32(count),
-            padded(starts[first : first + count], capacity),
-            by_node(nodes.residuals, r[k], -1, nodes.residuals.values)[:, 0],
-            by_node(nodes.separators, s[k], -1, nodes.separators.values)[:, 0],
-            by_node(nodes.separators, s[k], _NOWHERE, *links),
-            by_chunk(values.values),
-            by_chunk(homes[values.values]),
-        )
+        def renamed(positions: np.ndarray) -> np.ndarray:
+            return positions if local is None else local[positions]
 
-    classes = tuple(chunks_of(k) for k in np.flatnonzero(counts).tolist())
-    return Levels(classes, np.int32(graph.p), reserve(needed)[0] if layout.shapes else needed)
+        return Chunks(
+            None if static else np.int32(at.counts[k, device]),
+            padded(at.starts[device, numbers], capacity),
+            vertices(at.nodes.residuals, at.r[k]),
+            vertices(at.nodes.separators, at.s[k]),
+            by_node(at.nodes.separators, at.s[k], _NOWHERE, links),
+            by_chunk(renamed(values.values)),
+            by_chunk(self.homes[values.values]),
+        )
 
 
 def place_of(a: Any, b: Any, xp: Any) -> Any:
@@ -165,51 +193,3 @@ def place_of(a: Any, b: Any, xp: Any) -> Any:
     (row, slot_a, cross_a), (_, slot_b, cross_b) = a, b
     alike = (cross_a == slot_a) == (cross_b == slot_b)
     return xp.where(alike, row + slot_b, cross_a + cross_b)
-
-
-def _chunked(
-    nodes: Nodes, kind: np.ndarray, shapes: tuple[Shape, ...], accelerator: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each class's chunk size and count, and each node's place: deepest first, in whole chunks."""
-    depth = depths_within(nodes.parent, kind)
-    per_level = [np.bincount(depth[kind == k])[::-1] for k in range(len(shapes))]
-    sizes = _chunk_sizes(shapes, per_level, accelerator)
-    place, counts = np.empty(len(kind), dtype=np.int64), []
-    for k, (size, level_counts) in enumerate(zip(sizes, per_level, strict=True)):
-        members = np.flatnonzero(kind == k)
-        members = members[np.argsort(-depth[members], kind="stable")]
-        chunks = -(-level_counts // size)
-        first = np.repeat((np.cumsum(chunks) - chunks) * size, level_counts)
-        place[members] = first + sums_before(first, np.ones_like(first))
-        counts.append(int(chunks.sum()))
-    return np.array(sizes), np.array(counts), place
-
-
-def _pool(
-    parent: np.ndarray, chunk: np.ndarray, slabs: np.ndarray, rooted: np.ndarray
-) -> tuple[np.ndarray, int]:
-    """A slab lives from its first child's turn to its own, which the pass down mirrors.
-
-    A class of roots sends nothing up and is not cleared, so its room is never used again.
-    """
-    turns = np.arange(len(slabs))
-    births, child = turns.copy(), parent >= 0
-    np.minimum.at(births, chunk[parent[child]], chunk[child])
-    return allocate(slabs, births, np.where(rooted, len(slabs), turns))
-
-
-def _chunk_sizes(
-    shapes: tuple[Shape, ...], per_level: list[np.ndarray], accelerator: bool
-) -> tuple[int, ...]:
-    """Weigh the fixed cost of a step against the padding in each level's last chunk."""
-    step, speedup, most_entries = (1e-4, 50, 1 << 24) if accelerator else (5e-6, 1, 1 << 16)
-
-    def seconds(k: int, size: int) -> float:
-        chunks = int((-(-per_level[k] // size)).sum())
-        return chunks * (step + size * float(node_seconds(*shapes[k])) / speedup)
-
-    def best(k: int) -> int:
-        most = min(most_entries // sum(shapes[k]) ** 2, round_up(per_level[k].max(initial=1), 1))
-        return min((1 << e for e in range(max(most, 1).bit_length())), key=lambda n: seconds(k, n))
-
-    return tuple(best(k) for k in range(len(shapes)))

@@ -22,8 +22,8 @@ from hypothesis import strategies as st
 
 import jaxggm
 from jaxggm import Status
+from jaxggm.arrays.legs import request_for
 from jaxggm.arrays.plan import compiled
-from jaxggm.arrays.stages import request_for
 from jaxggm.engine import iteration
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -25,7 +25,7 @@ from gaussian_cases import four_cycle
 
 import jaxggm
 from jaxggm import Status
-from jaxggm.arrays import eager, stages
+from jaxggm.arrays import driver, legs
 from jaxggm.arrays.plan import compiled
 from jaxggm.kernels.compiling import QuicklyCompiled
 
@@ -49,9 +49,9 @@ def compilations():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_long_fit_compiles_each_of_its_programs_once(dtype, monkeypatch):
-    monkeypatch.setattr(eager, "_BRIEF", 0)
+    monkeypatch.setattr(driver, "_BRIEF", 0)
     for name, options in ("begin", {}), ("advance", {"donate_argnums": 1}), ("finish", {}):
-        monkeypatch.setattr(eager, f"_{name}", QuicklyCompiled(getattr(eager, name), **options))
+        monkeypatch.setattr(driver, f"_{name}", QuicklyCompiled(getattr(driver, name), **options))
     with jax.enable_x64(dtype is np.float64):
         plan = jaxggm.compile_graph(lattice(4, 5), method="dfa")
         s = covariances(plan).astype(dtype)
@@ -62,8 +62,8 @@ def test_a_long_fit_compiles_each_of_its_programs_once(dtype, monkeypatch):
 
 
 def test_a_gradient_traces_the_fit_once(monkeypatch):
-    traces, in_lanes = [], stages.in_lanes
-    monkeypatch.setattr(stages, "in_lanes", lambda *each: traces.append(1) or in_lanes(*each))
+    traces, in_lanes = [], legs.in_lanes
+    monkeypatch.setattr(legs, "in_lanes", lambda *each: traces.append(1) or in_lanes(*each))
     # No other test has a pattern of this length.
     plan = jaxggm.compile_graph(lattice(2, 1500), method="dfa")
     s = jax.ShapeDtypeStruct((plan.p + plan.m,), np.float32)

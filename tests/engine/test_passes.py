@@ -13,8 +13,8 @@ from bench import stress, workloads
 from jaxggm.arrays.plan import compiled
 from jaxggm.arrays.vectors import pad
 from jaxggm.engine import passes
+from jaxggm.engine.clique_terms import definite_start, local_of, precondition
 from jaxggm.engine.iteration import Problem
-from jaxggm.engine.preconditioner import definite_start, local_of, precondition
 from jaxggm.graph.model import Graph
 from jaxggm.schedule import levels
 from jaxggm.schedule.cover import uniform_cover

@@ -40,9 +40,11 @@ def test_the_first_step_is_the_derivative():
     np.testing.assert_allclose(-step[PATTERN] @ anchor.response, change, atol=1e-11)
 
 
-def test_it_finishes_nearby_problems_alone(monkeypatch):
-    monkeypatch.delattr(batches.BatchSolver, "__call__")
-    solution = solved()[1]
+def test_it_finishes_nearby_problems_alone():
+    solver, solution = solved()
+    solver._stages["dense"] = None
+    with placed():
+        solution = solver(np.array([s[PATTERN] for s in OTHERS]), 1e-10)
     assert_right(solution)
     assert solution.iterations.max() < 16
 
@@ -55,5 +57,5 @@ def test_what_it_leaves_is_finished_by_the_plans_method(monkeypatch):
 @pytest.mark.parametrize("options", [{"method": "dense"}, {"count": 30}], ids=str)
 def test_a_named_method_and_few_rows_go_without(options):
     solver, solution = solved(**options)
-    assert solver._chord is None
+    assert "chord" not in solver._stages
     assert_right(solution)

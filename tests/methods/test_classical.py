@@ -20,8 +20,8 @@ from gaussian_cases import HASTIE, covariance, four_cycle, ring
 from scipy.linalg import block_diag
 
 import jaxggm
+from jaxggm.arrays.legs import request_for
 from jaxggm.arrays.plan import compiled
-from jaxggm.arrays.stages import request_for
 from jaxggm.engine.iteration import whole
 from jaxggm.engine.solution import Status
 from jaxggm.schedule.sets import cliques_in_order, complement_cliques

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxggm.arrays.batches import solve_subgraphs
 from jaxggm.arrays.plan import Plan
-from jaxggm.arrays.subgraphs import solve_subgraphs
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.gaussian.existence import doubt
 from jaxggm.graph.model import Graph

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxggm.arrays.batches import solve_subgraphs
 from jaxggm.arrays.plan import Plan
-from jaxggm.arrays.subgraphs import solve_subgraphs
 from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
 from jaxggm.gaussian.fitted import Fitted

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxggm.arrays.eager import run
+from jaxggm.arrays.driver import run
 from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.arrays.eager import run
+from jaxggm.arrays.driver import run
 from jaxggm.arrays.lasso_fits import PATH_LENGTH, fit_path
 from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Solution, Status

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.arrays.subgraphs import OPENING_BUDGET
+from jaxggm.arrays.batches import OPENING_BUDGET
 from jaxggm.engine.solution import Solution
 from jaxggm.gaussian.existence import is_degenerate
 from jaxggm.gaussian.inference import refits

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import jaxggm
 from jaxggm import memory
-from jaxggm.arrays import batches, workers
+from jaxggm.arrays import batches, spreading, workers
 from jaxggm.gaussian.resampling import bootstrap as driver
 from jaxggm.gaussian.resampling import reweighting, rounds, schemes
 
@@ -189,7 +189,7 @@ def test_three_rows_on_a_cycle_have_a_fit_exactly_when_an_estimate_exists():
 
 
 def test_only_the_unfinished_go_on_to_the_second_stage(monkeypatch):
-    calls, call = [], batches._Stage.__call__
+    calls, call = [], spreading.Spread.__call__
 
     def recorded(stage, requests):
         calls.append((len(requests.s), requests.max_iter.max()))
@@ -198,8 +198,8 @@ def test_only_the_unfinished_go_on_to_the_second_stage(monkeypatch):
     weights = counts(8)
     expected = jaxggm.bootstrap(X, RING, weights=weights, method="dense").precision
     weights[2] = 1
-    monkeypatch.setattr(batches._Stage, "__call__", recorded)
-    monkeypatch.setattr(batches, "_PATIENCE", 2)
+    monkeypatch.setattr(spreading.Spread, "__call__", recorded)
+    monkeypatch.setattr(batches, "OPENING_BUDGET", 2)
     boot = jaxggm.bootstrap(X, RING, weights=weights, method="dense")
     # The whole data are the one resample that the start already fits.
     assert calls == [(8, 2), (7, 1998)]
@@ -255,7 +255,8 @@ def test_the_number_of_threads_changes_no_fit(monkeypatch):
 
 def test_an_accelerator_pads_to_a_short_ladder_within_its_memory(monkeypatch):
     expected, plan = jaxggm.bootstrap(X, RING, 9).precision, jaxggm.fit(X, RING).plan
-    sharded, calls = batches.sharded, []
+    s = covariance(X)[I, J]
+    sharded, calls = spreading._sharded, []
 
     def recorded(function, devices):
         def fit(program, requests):
@@ -264,14 +265,14 @@ def test_an_accelerator_pads_to_a_short_ladder_within_its_memory(monkeypatch):
 
         return fit
 
-    monkeypatch.setattr(batches, "sharded", recorded)
+    monkeypatch.setattr(spreading, "_sharded", recorded)
     monkeypatch.setattr(batches, "on_accelerator", lambda: True)
     assert_same(jaxggm.bootstrap(X, RING, 9).precision, expected)
     assert calls == [16]
     with workers.placed():
-        assert batches.BatchSolver(plan, covariance(X)[I, J]).sizes == (4, 16, 64, 256, 1024)
+        assert batches.NearbySolver(plan, s, s, N).sizes == (4, 16, 64, 256, 1024)
         monkeypatch.setattr(batches, "_UNKNOWN_DEVICE_BYTES", 1 << 20)
-        assert 1 < batches.BatchSolver(plan, covariance(X)[I, J]).sizes[-1] < 1024
+        assert 1 < batches.NearbySolver(plan, s, s, N).sizes[-1] < 1024
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxggm
-from jaxggm.arrays import batches
+from jaxggm.arrays import spreading
 
 folder, address, process = sys.argv[1], sys.argv[2], int(sys.argv[3])
 jax.config.update("jax_num_cpu_devices", 2)
@@ -29,19 +29,19 @@ jax.distributed.initialize(
     coordinator_bind_address=address,
 )
 x, edges = np.load(f"{folder}/x.npy"), np.load(f"{folder}/edges.npy")
-call, fits, devices = batches._Stage.__call__, [], set()
+call, fits, devices = spreading.Spread.__call__, [], set()
 
 
 def recorded(stage, requests):
     fits.append(len(requests.s))
     empty = jax.tree.map(lambda a: np.zeros_like(a, shape=(stage.sizes[0], *a.shape[1:])), requests)
-    shards = stage._fit(stage._program, empty).precision.addressable_shards
+    shards = stage._program(stage._shared, empty).precision.addressable_shards
     devices.update(shard.device.id for shard in shards)
     assert sum(len(shard.data) for shard in shards) == stage.sizes[0]
     return call(stage, requests)
 
 
-batches._Stage.__call__ = recorded
+spreading.Spread.__call__ = recorded
 many = jaxggm.bootstrap(x, edges, 700, seed=3).precision
 share = sum(fits)
 few = jaxggm.bootstrap(x, edges, 5, seed=3).precision

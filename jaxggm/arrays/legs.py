@@ -21,9 +21,7 @@ from jaxggm.methods.registry import METHODS
 from jaxggm.schedule.choice import ALL, Leg
 from jaxggm.schedule.pattern import Pattern
 
-_LANES = 16
-# Correlations count as strong if the mean of their squares over the edges exceeds this.
-_STRONG = 0.5
+LANES = 16
 
 
 def request_for(plan: Plan, s: Any, tol: Any, max_iter: Any, init: Any) -> Request:
@@ -46,18 +44,13 @@ def request_for(plan: Plan, s: Any, tol: Any, max_iter: Any, init: Any) -> Reque
 # The rules below take one fit or a batch, in NumPy or in JAX.
 
 
-def impatient(request: Request, patience: int, xp: Any = jnp) -> Request:
-    """The request for at most `patience` iterations."""
-    return request._replace(max_iter=xp.minimum(request.max_iter, np.int32(patience)))
-
-
 def unfinished(request: Request, so_far: Solution) -> Any:
     """Whether another leg has something to do."""
     stalled = (so_far.status == Status.MAX_ITER) | (so_far.status == Status.STALLED)
     return (so_far.status == RUNNING) | (stalled & (so_far.iterations < request.max_iter))
 
 
-def remainder(request: Request, so_far: Solution, xp: Any = jnp, budget: int = 400) -> Request:
+def remainder(request: Request, so_far: Solution, xp: Any, budget: int) -> Request:
     """The request for the next leg."""
     left = xp.minimum(request.max_iter - so_far.iterations, np.int32(budget))
     left = xp.where(unfinished(request, so_far), left, np.int32(0))
@@ -70,16 +63,20 @@ def not_begun(request: Request, xp: Any) -> Solution:
     return Solution(request.init, unknown, unknown, zero, zero + RUNNING, zero > 0)
 
 
-def wants(leg: Leg, pattern: Pattern, request: Request, so_far: Solution, xp: Any) -> Any:
+def strength(pattern: Pattern, s: Any, xp: Any) -> Any:
+    """The mean squared correlation on the edges."""
+    rows, columns, weights = map(xp.asarray, pattern)
+    with np.errstate(all="ignore"):
+        squares = xp.where(weights == 2, (s / s[rows]) * (s / s[columns]), 0)
+        return squares.sum() / xp.maximum((weights == 2).sum(dtype=s.dtype), 1)
+
+
+def wants(leg: Leg, strengths: Any, request: Request, so_far: Solution) -> Any:
     """Whether `leg` is to run."""
     wanted = unfinished(request, so_far)
-    if not leg.weak_only:
+    if not leg.skips:
         return wanted
-    rows, columns, weights = map(xp.asarray, pattern)
-    s, edges = request.s, weights == 2
-    with np.errstate(all="ignore"):
-        squares = xp.where(edges, (s / s[..., rows]) * (s / s[..., columns]), 0)
-    return wanted & (squares.sum(axis=-1) <= _STRONG * edges.sum(dtype=s.dtype))
+    return wanted & ((strengths <= leg.skips[0]) | (strengths > leg.skips[1]))
 
 
 def merged(request: Request, so_far: Solution, new: Solution, xp: Any) -> Solution:
@@ -99,24 +96,6 @@ def merged(request: Request, so_far: Solution, new: Solution, xp: Any) -> Soluti
     )
 
 
-def batch_by_legs(
-    plan: Plan, request: Request, run: Callable[[Leg, Request], Solution]
-) -> Solution:
-    """Fit a batch in NumPy arrays. `run` gets each leg, with only the members that need it."""
-    record = compiled(plan)
-    solution = jax.tree.map(np.array, not_begun(request, np))
-    for leg in record.header.legs:
-        members = np.flatnonzero(wants(leg, record.pattern, request, solution, np))
-        if members.size:
-            some, so_far = jax.tree.map(
-                partial(np.take, indices=members, axis=0), (request, solution)
-            )
-            new = run(leg, remainder(some, so_far, np, leg.budget))
-            for field, values in zip(solution, merged(some, so_far, new, np), strict=True):
-                field[members] = values
-    return solution
-
-
 def _by_legs(legs: tuple[Leg, ...], programs: tuple[Program, ...], request: Request) -> Solution:
     def run(leg: Leg, program: Program, wanted: Any, so_far: Solution) -> Solution:
         rest = remainder(request, so_far, jnp, leg.budget)
@@ -125,10 +104,12 @@ def _by_legs(legs: tuple[Leg, ...], programs: tuple[Program, ...], request: Requ
 
     solution = not_begun(request, jnp)
     for number, (leg, program) in enumerate(zip(legs, programs, strict=True)):
-        if number == 0 and not leg.weak_only:
+        if number == 0 and not leg.skips:
             solution = run(leg, program, True, solution)
             continue
-        wanted = wants(leg, program.pattern, request, solution, jnp)
+        wanted = wants(
+            leg, leg.skips and strength(program.pattern, request.s, jnp), request, solution
+        )
         go_on = partial(run, leg, program, wanted)
         solution = lax.cond(in_any_member(wanted), go_on, lambda same: same, solution)
     return solution
@@ -136,6 +117,8 @@ def _by_legs(legs: tuple[Leg, ...], programs: tuple[Program, ...], request: Requ
 
 @partial(traced_once, static=(0, 1))
 def _traced(legs: tuple[Leg, ...], lanes: int | None, programs: Any, request: Request) -> Solution:
+    if programs[0].share is not None:
+        return _by_legs(legs, programs, request)
     return in_lanes(partial(_by_legs, legs), lanes)(programs, request)
 
 
@@ -143,7 +126,9 @@ def traced_fit(plan: Plan) -> tuple[Callable[[Any, Request], Solution], Any]:
     """A function of index arrays and a request that can be traced, and those arrays."""
     record = compiled(plan)
     legs = tuple(leg for leg in record.header.legs if not leg.resort)
-    programs = tuple(record.program_of(leg.name) for leg in legs)
+    # Only a first leg compiles the patches. Where it opens for DFA, strong correlations skip it.
+    first_only = [leg is legs[0] and not leg.skips for leg in legs]
+    programs = tuple(map(record.traced, [leg.name for leg in legs], first_only))
     first = programs[0]
-    lanes = None if on_accelerator() else _LANES if first.method.narrow(first.schedule) else 1
+    lanes = None if on_accelerator() else LANES if first.method.narrow(first.schedule) else 1
     return partial(_traced, legs, lanes), programs
