@@ -35,14 +35,15 @@ class Design(NamedTuple):
     kind: str
     test: str
     options: dict[str, Any]
+    runs: int = 300
 
 
 _RESELECT, _POLYCHORIC = {"reselect": True}, {"correlation": "polychoric"}
 DESIGNS = (
-    Design((150, 150), "Gaussian", "The true graph", {"graph": RING}),
-    Design((20, 100), "Gaussian", "The true graph", {"graph": RING}),
-    Design((30, 60, 120), "t", "The true graph", {"graph": RING}),
-    Design((400, 400), "Gaussian", "No graph", {}),
+    Design((150, 150), "Gaussian", "The true graph", {"graph": RING}, 600),
+    Design((20, 100), "Gaussian", "The true graph", {"graph": RING}, 600),
+    Design((30, 60, 120), "t", "The true graph", {"graph": RING}, 600),
+    Design((400, 400), "Gaussian", "No graph", {}, 600),
     Design((400, 400), "Gaussian", "`reselect`", _RESELECT),
     Design((400, 400), "t", "No graph", {}),
     Design((400, 400), "t", "`reselect`", _RESELECT),
@@ -89,7 +90,7 @@ def _compared(design: Design, differ: bool, runs: int) -> list[jaxggm.GroupCompa
     return tests
 
 
-def groups(runs: int = 600) -> list[Row]:
+def groups(designs: tuple[Design, ...] = DESIGNS) -> list[Row]:
     """How often each test rejects equal networks, and finds an edge of opposite signs."""
 
     def share(p_values: Any) -> str:
@@ -101,8 +102,8 @@ def groups(runs: int = 600) -> list[Row]:
         return table["adjusted_p_value"].get(RING[FLIPPED], 1.0)
 
     rows = []
-    for design in DESIGNS:
-        equal = _compared(design, False, runs)
+    for design in designs:
+        equal = _compared(design, False, design.runs)
         networks = np.array([test.network_table()["p_value"] for test in equal])
         edges = [test.edge_table() for test in equal]
         ratio = [] if "reselect" in design.options else equal
@@ -111,12 +112,15 @@ def groups(runs: int = 600) -> list[Row]:
                 "Groups": ", ".join(map(str, design.sizes)),
                 "Rows": design.kind,
                 "Test": design.test,
+                "Data sets": design.runs,
                 "Chi-square": share(test.p_value for test in ratio),
                 "Likelihood ratio": share(test.permutation_p_value for test in ratio),
                 "Largest difference": share(networks[:, 0]),
                 "Global strength": share(networks[:, 1]),
                 "Any edge": share(table["adjusted_p_value"].min() for table in edges),
-                "Finds the edge": share(map(of_the_edge, _compared(design, True, runs // 6))),
+                "Finds the edge": share(
+                    map(of_the_edge, _compared(design, True, design.runs // 6))
+                ),
             }
         )
         print(rows[-1], file=sys.stderr)

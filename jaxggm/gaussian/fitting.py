@@ -13,7 +13,7 @@ from jaxggm.gaussian.intake import Asked, marked, read_rows
 from jaxggm.gaussian.missing.estimation import fit_incomplete
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.recipe import Recipe
-from jaxggm.gaussian.result import Fit, fitted_of, record_of
+from jaxggm.gaussian.result import Fit, fitted_of, record_of, source_of
 from jaxggm.gaussian.sufficient import Sufficient, of_covariance, summarise
 from jaxggm.gaussian.tied.estimation import fit_ties
 from jaxggm.gaussian.verdict import checked_solution
@@ -102,7 +102,7 @@ def fit(
     rows, recipe = read_rows(data, required(graph), asked)
     given = graph if devices is None else plan_for(rows.graph, method, devices=devices)
     found = fit_observations(rows, replace(recipe, ridge=ridge), options, given)
-    found.recipe = marked(lineage.inherited(found, record_of(graph), rows), rows)
+    found.recipe = marked(lineage.inherited(found, source_of(graph), rows), rows)
     return Fit(found)
 
 
@@ -145,7 +145,7 @@ def fit_covariance(
         covariance, int(size) if size.is_integer() else size, required(graph), mean
     )
     found = fit_sufficient(data, recipe, options, graph)
-    recipe = lineage.inherited(found, record_of(graph), None)
+    recipe = lineage.inherited(found, source_of(graph), None)
     found.recipe = lineage.placed_on(recipe, found.graph, None, grid_of(graph), graph)
     return Fit(found)
 

@@ -96,7 +96,7 @@ def read_rows(
 
     weighting: Weighting | None = None
     if rows.weights is not None:
-        per_row.warn_of_survey_weights(rows.weights, name)
+        per_row.warn_of_survey_weights(rows.weights)
         values = np.array(real_array(asked.frequencies, name), np.float64)
         weighting = Weighting("frequencies", None, values)
     elif per_row.is_name(survey):

@@ -100,7 +100,15 @@ def inherited(fit: Fitted, given: Fitted | None, rows: Observations | None) -> R
     if not same and fit.graph.m and np.isclose(fit.n, given.n):
         s = fit.data.s if fit.data.gaps is None else fit.data.gaps.signature
         same = has_correlations(given, fit.graph, s, rows is not None)
-    return replace(recipe, search=search_of(given, fit.graph)) if same else recipe
+    search, screened = search_of(given, fit.graph), given.recipe.screened
+    return replace(recipe, search=search, screened=screened) if same else recipe
+
+
+def searched_in(given: Fitted | None, rows: Observations | None) -> bool:
+    """Whether `given` found its graph in these rows. Two matrices are taken to be the same."""
+    if given is None or given.recipe.search is None:
+        return False
+    return saw(given, rows) is not False
 
 
 def _warn_of_parts_left(old: Recipe, new: Recipe) -> None:

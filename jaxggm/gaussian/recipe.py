@@ -85,6 +85,8 @@ class Recipe:
         Under `"polychoric"`, which variables are taken for ordinal.
     search
         The search that found the graph in these same data, or `None` for a graph that was given.
+    screened
+        Whether its `within` or `keep` came from another search of them, which is not repeated.
     ridge, penalised
         How `K` is had: with a ridge, as the lasso leaves it, or else by maximum likelihood.
     ties
@@ -100,6 +102,7 @@ class Recipe:
     correlation: str = "pearson"
     ordinal: np.ndarray | None = None
     search: SearchSettings | None = None
+    screened: bool = False
     ridge: float = 0.0
     penalised: bool = False
     ties: Ties | None = None
@@ -126,6 +129,7 @@ class Recipe:
             "survey": kind == "survey" and "survey_weights",
             "correlation": self.correlation != "pearson" and f'correlation="{self.correlation}"',
             "search": self.search is not None and str(self.search),
+            "screen": self.screened and "a within or keep that another search found",
             "ridge": self.ridge > 0 and f"ridge={self.ridge:g}",
             "penalty": self.penalised and "the lasso's penalty",
             "ties": self.ties is not None and "tied parameters",
@@ -134,7 +138,7 @@ class Recipe:
 
     def on_given_graph(self) -> Recipe:
         """The same, for a graph that is held fixed."""
-        return replace(self, search=None, penalised=False)
+        return replace(self, search=None, screened=False, penalised=False)
 
     def state(self) -> dict[str, Any]:
         """The recipe as built-in values and arrays, without the weights of the rows."""

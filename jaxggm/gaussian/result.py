@@ -17,7 +17,7 @@ from jaxggm.gaussian.inference import edge_tables, fisher, likelihood_ratio
 from jaxggm.gaussian.page import page_of
 from jaxggm.gaussian.tied import inference as tied
 from jaxggm.graph import patterns
-from jaxggm.inputs.provenance import remembering
+from jaxggm.inputs.provenance import origin_of, remembering
 from jaxggm.inputs.scalars import number
 from jaxggm.report import summary
 from jaxggm.report.comparison import Comparison
@@ -64,7 +64,7 @@ class Fit:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, data, estimate = fitted, fitted.data, fitted.estimate
         self.nodes: Sequence[Hashable] = data.graph.nodes
-        self.edges = remembering(data.graph)
+        self.edges = remembering(data.graph, fitted if fitted.recipe.search else None)
         self.n = data.n
         self.mean = data.mean.copy()
         self.method = estimate.method
@@ -223,6 +223,8 @@ class Fit:
     def score(self, data: Any, *, missing: str = "drop") -> float:
         """The mean log-likelihood of new rows, matched by name where both have names.
 
+        Each row counts once, whatever weights the fit was made with.
+
         Parameters
         ----------
         missing
@@ -335,6 +337,11 @@ class Fit:
 def fitted_of(fit: Fit) -> Fitted:
     """The record that a fit wraps."""
     return fit._fitted  # noqa: SLF001
+
+
+def source_of(graph: Any) -> Fitted | None:
+    """The record of a graph that was given as a fit, or as the `edges` of a search."""
+    return record_of(graph) or origin_of(graph)
 
 
 def record_of(graph: Any) -> Fitted | None:

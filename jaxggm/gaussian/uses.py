@@ -27,7 +27,11 @@ class Use(NamedTuple):
 
 _ROWS = ("no mean", "ml", "pairwise", "frequencies", "survey", "correlation")
 _ESTIMATES = ("search", "ridge", "penalty")
-_RESAMPLING = Use((*_ROWS, *_ESTIMATES, "ties"), {}, {})
+_SCREEN = {
+    "screen": "{use} holds fixed {part}, so the result is optimistic if that one saw these rows; "
+    "select repeats a search that is given as its start"
+}
+_RESAMPLING = Use((*_ROWS, *_ESTIMATES, "ties"), _SCREEN, {})
 _NO_MEAN = (
     "the fit was made from a matrix, so {use} takes every mean for 0; unless the data are "
     "centred, give the means with fit_covariance(..., mean=)"
@@ -37,7 +41,7 @@ _LATENT = (
     'fit its graph with correlation="pearson"'
 )
 _PREDICTION = Use(
-    ("ml", "pairwise", "frequencies", "survey", *_ESTIMATES, "ties"),
+    ("ml", "pairwise", "frequencies", "survey", *_ESTIMATES, "screen", "ties"),
     {"no mean": _NO_MEAN},
     {"correlation": _LATENT},
 )
@@ -49,13 +53,13 @@ USES = {
     "bootstrap": _RESAMPLING,
     'kind="parametric"': Use(
         ("no mean", "ml", "pairwise", "frequencies", "survey", *_ESTIMATES, "ties"),
-        {},
+        _SCREEN,
         {"correlation": 'it draws Gaussian values, and not ratings; use kind="nonparametric"'},
     ),
     "stability": _RESAMPLING,
-    "compare_groups": Use((*_ROWS, *_ESTIMATES), {}, {"ties": _UNTIED}),
+    "compare_groups": Use((*_ROWS, *_ESTIMATES), _SCREEN, {"ties": _UNTIED}),
     "posterior": Use(
-        ("no mean", "frequencies"),
+        ("no mean", "frequencies", "screen"),
         {
             "ml": _DROPPED,
             "pairwise": _DROPPED,
@@ -74,7 +78,7 @@ USES = {
         {},
     ),
     "tests": Use(
-        ("no mean", "ml", "frequencies", "survey", "search", "ties"),
+        ("no mean", "ml", "frequencies", "survey", "search", "screen", "ties"),
         {
             "ridge": "these {use} take the covariance with its ridge for that of the data",
             "penalty": "a penalised fit has no {use} or p-values, so they are NaN; use lasso(..., "

@@ -80,12 +80,12 @@ def effective(weights: np.ndarray, counts: Any = 1.0) -> np.ndarray:
     return total * (total.sum(-1, keepdims=True) / (total * weights).sum(-1, keepdims=True))
 
 
-def warn_of_survey_weights(frequencies: np.ndarray, argument: str) -> None:
+def warn_of_survey_weights(frequencies: np.ndarray) -> None:
     """Warn of frequencies that are not whole and far from a mean of 1."""
     positive = frequencies[frequencies > 0]
     if (frequencies % 1).any() and not 2 / 3 < (mean := float(np.mean(positive))) < 3 / 2:
         warn(
-            f"as frequencies, the {argument} make these {len(frequencies):,} rows count as "
+            f"as frequencies, the weights make these {len(frequencies):,} rows count as "
             f"{mean * len(positive):,.6g} cases; if they say how much of a population a row stands "
             f"for, as those of rake do, pass them as survey_weights"
         )

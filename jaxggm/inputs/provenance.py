@@ -16,13 +16,14 @@ _BY_CHANCE = 0.01
 
 class _Labelled(np.ndarray):
     nodes: Sequence[Hashable] | None = None
+    origin: Any = None
 
 
-def remembering(graph: Graph) -> np.ndarray:
+def remembering(graph: Graph, origin: Any = None) -> np.ndarray:
     """The edges as a plain read-only array, whose `base` knows what the positions stand for."""
     # The base of a view is the array that owns the memory, hence the copy.
     labelled = graph.edges.view(_Labelled).copy()
-    labelled.nodes = graph.nodes
+    labelled.nodes, labelled.origin = graph.nodes, origin
     edges = labelled.view(np.ndarray)
     edges.flags.writeable = False
     return edges
@@ -33,6 +34,12 @@ def nodes_behind(edges: Any) -> Sequence[Hashable] | None:
     while isinstance(edges, np.ndarray) and not isinstance(edges, _Labelled):
         edges = edges.base
     return edges.nodes if isinstance(edges, _Labelled) else None
+
+
+def origin_of(edges: Any) -> Any:
+    """The `origin` that `remembering` gave this very array."""
+    base = getattr(edges, "base", None) if isinstance(edges, np.ndarray) else None
+    return base.origin if isinstance(base, _Labelled) else None
 
 
 def table_attrs(graph: Graph) -> dict[str, list[Hashable]]:

@@ -37,6 +37,15 @@ def test_a_graph_that_is_fitted_to_the_rows_of_its_search_keeps_the_search(chang
         assert jaxggm.stability(data, again, 20).coefficients.equals(wanted)
 
 
+def test_the_edges_of_a_search_bring_it_along():
+    x = NOISE.to_numpy()
+    edges = jaxggm.select(x).edges
+    assert "found by" in jaxggm.fit(x, edges).summary()
+    with pytest.warns(UserWarning, match="optimistic.*not its edges"):
+        jaxggm.bootstrap(x, edges, 2)
+    jaxggm.bootstrap(frame().to_numpy(), edges, 2)
+
+
 def test_a_held_out_half_gets_no_warning():
     found = jaxggm.select(frame(120)[:60])
     other = frame(120)[60:]

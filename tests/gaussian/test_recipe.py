@@ -420,6 +420,18 @@ def test_a_use_obeys_an_option_or_says_so(use, name):
         USES[use](OPTIONS[name], fit)
 
 
+@cache
+def screened():
+    return jaxggm.select(PLAIN, within=made("lasso"))
+
+
+@pytest.mark.parametrize("use", ["bootstrap", "stability", "compare_groups"])
+def test_a_search_that_only_limited_another_is_held_fixed_with_a_warning(use):
+    option = Option(jaxggm.select, {"within": made("lasso").to_networkx()})
+    with pytest.warns(UserWarning, match=f"{use} holds fixed a within or keep"):
+        USES[use](option, screened())
+
+
 @pytest.mark.parametrize("name", [name for name in OPTIONS if OPTIONS[name].flags])
 def test_the_command_line_makes_and_resamples_the_same_fit(cli, name):
     option, fit = OPTIONS[name], made(name)
@@ -479,7 +491,7 @@ def test_every_public_use_is_in_the_table():
 
 
 def test_every_part_of_a_recipe_is_in_the_table_and_a_new_one_is_refused():
-    tried = {part for name in OPTIONS for part in fitted_of(made(name)).parts}
+    tried = {part for fit in (*map(made, OPTIONS), screened()) for part in fitted_of(fit).parts}
     assert {part for use in uses.USES.values() for part in (*use.obeys, *use.warns)} <= tried
     for use in uses.USES:
         with pytest.raises(jaxggm.InputError, match="for a fit with something new"):

@@ -14,7 +14,7 @@ from jaxggm.gaussian.bayes.prior import checked_df, checked_scale
 from jaxggm.gaussian.fitting import required
 from jaxggm.gaussian.intake import Asked, read_rows
 from jaxggm.gaussian.plans import plan_for
-from jaxggm.gaussian.result import record_of
+from jaxggm.gaussian.result import record_of, source_of
 from jaxggm.gaussian.sufficient import summarise
 from jaxggm.gaussian.uses import USES, check_use
 from jaxggm.graph.patterns import scales
@@ -90,6 +90,8 @@ def posterior(
         if not lineage.saw(given, checked) and not lineage.has_correlations(given, model, s):
             parts.pop("search", None)
         check_use("posterior", parts)
+    elif lineage.searched_in(source_of(graph), checked):
+        check_use("posterior", {"search": "a search"})
 
     # The posterior has `b + n - 1` and `D + n S`. In these units K is of the order of 1.
     df = prior_df + n - 1

@@ -21,7 +21,7 @@ from jaxggm.gaussian.resampling import given_weights, repetition, reweighting, s
 from jaxggm.gaussian.resampling.bootstrap_result import FIXED_GRAPH, Bootstrap, Resampled, failures
 from jaxggm.gaussian.resampling.estimators import Estimator, same_size
 from jaxggm.gaussian.resampling.rounds import Job, check_processes_agree
-from jaxggm.gaussian.result import record_of
+from jaxggm.gaussian.result import record_of, source_of
 from jaxggm.gaussian.uses import check_use
 from jaxggm.inputs.observations import Observations
 from jaxggm.inputs.per_row import effective
@@ -139,6 +139,9 @@ def bootstrap(
         estimate = estimator.whole()
         if given is not None:
             _warn_of_fit(given, estimator, estimate, search)
+        elif lineage.searched_in(source_of(graph), rows):
+            search = "fixed"
+            warn(f"{FIXED_GRAPH} For that, pass the fit itself, and not its edges.")
         settings = [
             count,
             seed,

@@ -21,15 +21,19 @@ from jaxggm.gaussian.recipe import Recipe, Stepwise
 from jaxggm.gaussian.resampling import reweighting
 from jaxggm.gaussian.resampling.rounds import Job, Results
 from jaxggm.gaussian.resampling.schemes import Source
+from jaxggm.gaussian.search.correlations import is_semidefinite, standardised
 from jaxggm.gaussian.sufficient import summarise
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import complete_graph, entries, mean_log_likelihood
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
 from jaxggm.inputs.per_row import effective
+from jaxggm.report.messages import warn
 
 # A search is given this many covariance matrices at a time, if they are small. A slow one gets
 # fewer, so that its progress shows.
 _SEARCHES, _SLOW = 256, 32
+# So small a share of the resamples does not move a 95% interval.
+_RARE = 0.01
 
 
 class Estimator:
@@ -46,6 +50,9 @@ class Estimator:
     def whole(self) -> np.ndarray:
         """The precision of the whole data."""
         raise NotImplementedError
+
+    def warn_of_doubts(self) -> None:
+        """Once its jobs have run, warn of anything that their statuses do not show."""
 
     @property
     def frequencies(self) -> np.ndarray | None:
@@ -237,28 +244,44 @@ class Reselection(Estimator):
         existence.check_variances(pattern, whole.s, whole.rows)
         super().__init__(rows, recipe, pattern, whole.mean, whole.s)
         self._tol = tol
+        self._definite: list[bool] = []
         with np.errstate(invalid="ignore"):
             self.s = self._own_moments(_weights(rows))[0]
 
     def whole(self) -> np.ndarray:
         """The precision that the search finds in the whole data."""
-        return _only(*self._searched(self.s[None], np.array([self.rows.n], float)))
+        return _only(*self._searched(self._matrices(self.s[None]), np.array([self.rows.n], float)))
 
     def of_covariances(self, covariances: Source, sizes: Source) -> Job:
         """For resamples that are known by their covariances and their sample sizes."""
 
         def run(start: int, stop: int) -> Results:
-            return self._searched(covariances(start, stop), sizes(start, stop))
+            matrices = self._matrices(covariances(start, stop))
+            if self.rows.incomplete or self.recipe.ordinal is not None:
+                self._definite += map(is_semidefinite, _usable(matrices))
+            return self._searched(matrices, sizes(start, stop))
 
         most = _SLOW if isinstance(self.recipe.search, Stepwise) else _SEARCHES
         return Job(run, len(self.s), (1, max(1, min(most, CHUNK_CELLS // len(self.s)))), most=most)
 
-    def _searched(self, s: np.ndarray, sizes: np.ndarray) -> Results:
+    def warn_of_doubts(self) -> None:
+        """An indefinite matrix has a likelihood with no bound, which draws a criterion after it."""
+        if (share := self._definite.count(False) / max(len(self._definite), 1)) > _RARE:
+            warn(
+                f"in {share:.0%} of the resamples the correlations are not positive semidefinite. "
+                f"A search then favours graphs that nearly have no estimate, so the resamples vary "
+                f'too much; with so few rows, use correlation="spearman" of the complete ones'
+            )
+
+    def _matrices(self, s: np.ndarray) -> np.ndarray:
+        (i, j), matrices = entries(self.pattern), np.empty((len(s), self.pattern.p, self.pattern.p))
+        matrices[:, i, j] = matrices[:, j, i] = s
+        return matrices
+
+    def _searched(self, matrices: np.ndarray, sizes: np.ndarray) -> Results:
         from jaxggm.gaussian.search.repeat import repeat_search
 
-        (i, j), p = entries(self.pattern), self.pattern.p
-        matrices = np.empty((len(s), p, p))
-        matrices[:, i, j] = matrices[:, j, i] = s
+        i, j = entries(self.pattern)
         found = repeat_search(self.recipe, matrices, sizes, tol=self._tol)
         good = found.status[:, None] == Status.CONVERGED
         return np.where(good, found.precision[:, i, j], np.nan), found.status
@@ -309,6 +332,11 @@ def _every_pair(rows: Observations) -> Graph:
 
 def _weights(rows: Observations) -> np.ndarray:
     return np.ones((1, len(rows.x))) if rows.weights is None else rows.weights[None]
+
+
+def _usable(covariances: np.ndarray) -> np.ndarray:
+    """As correlations, those matrices whose variances are all positive."""
+    return standardised(covariances[(np.einsum("bii->bi", covariances) > 0).all(axis=1)])
 
 
 def _only(precision: np.ndarray, status: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from jaxggm.gaussian.resampling.groups_result import (
     union_of,
 )
 from jaxggm.gaussian.resampling.rounds import Job, Results, check_processes_agree, in_rounds
-from jaxggm.gaussian.result import Fit, record_of
+from jaxggm.gaussian.result import Fit, record_of, source_of
 from jaxggm.gaussian.search.searching import searched
 from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.patterns import complete_graph, partial_correlations
@@ -115,8 +115,8 @@ def compare_groups(
 
     with repetition.working_on(rows):
         parts = [subset(sample.rows, recipe, sample.group == g) for g in range(len(sample.labels))]
-        if given is not None and search == "fixed":
-            _warn_of_search_in_one(given, sample.labels, parts)
+        if not reselect and (source := source_of(graph)) and source.recipe.search:
+            _warn_of_search_in_one(source, sample.labels, parts)
         fits = [
             _fit(part, recipe, graph, f"group {label!r}")
             for label, part in zip(sample.labels, parts, strict=True)
@@ -180,8 +180,9 @@ class _Test:
     def counted(self, count: int, seed: int) -> Permuted:
         """A group with no estimate has no bound on its likelihood, and so counts as large."""
         group, groups, pattern = self._sample.group, len(self._fits), self._of_edges.pattern
-        actual = 1.0 * (group == np.arange(groups)[:, None])
-        ratio = self._of_ratio.of_groups(lambda start, stop: actual, groups).run(0, 1)[0][0, 0]
+        actual, ratio = 1.0 * (group == np.arange(groups)[:, None]), np.nan
+        if self._of_ratio.recipe.search is None:
+            ratio = self._of_ratio.of_groups(lambda start, stop: actual, groups).run(0, 1)[0][0, 0]
         sizes = np.array([[fit.n for fit in self._fits]])
         observed = np.append(ratio, _statistics(networks(pattern, self._fits)[None], sizes))
         job = self._job(schemes.shuffled(group, groups, seed, self._sample.person))
@@ -192,6 +193,7 @@ class _Test:
             status[rows], values[ends != Status.CONVERGED] = ends, np.inf
             own += (values >= bar).sum(axis=0)
             most += (values[:, _EDGES:].max(axis=1, initial=0, keepdims=True) >= bar).sum(axis=0)
+        self._of_edges.warn_of_doubts()
         effect = "They count as large, so the p-values may be too high."
         repetition.warn_of_failures(failures(status, "permutations", effect), status)
         shown = _EDGES + pattern.positions(*union_of(self._fits).edges.T) - pattern.p

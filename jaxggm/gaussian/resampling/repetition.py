@@ -79,6 +79,8 @@ def gives(given: Fitted, estimator: Estimator) -> bool | None:
         return lineage.saw(given, rows)
     if given.data.incomplete != rows.incomplete or not np.isclose(given.n, rows.n):
         return False
+    if not given.graph.m:
+        return lineage.saw(given, rows)
     if by_likelihood:
         return None if given.data.gaps is None else lineage.has_correlations_of(given, rows)
     return lineage.has_correlations(given, estimator.pattern, estimator.s)
@@ -158,6 +160,7 @@ def repeated(
         ever[chosen] = True
         check_room(count, int(ever.sum()))
         batches.append((rows, chosen, values[:, chosen]))
+    estimator.warn_of_doubts()
     precision, column = np.zeros((count, ever.sum())), np.cumsum(ever) - 1
     for rows, chosen, values in batches:
         precision[rows, column[chosen]] = values

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxggm.errors import InputError
+from jaxggm.gaussian import lineage
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.existence import check_variances
 from jaxggm.gaussian.fitted import Fitted
@@ -17,6 +18,7 @@ from jaxggm.gaussian.missing.estimation import in_data_units, statistics_at
 from jaxggm.gaussian.missing.expectation import Sample
 from jaxggm.gaussian.ordinal.correlations import warn_of_limits
 from jaxggm.gaussian.recipe import Recipe, SearchSettings
+from jaxggm.gaussian.result import source_of
 from jaxggm.gaussian.saturated import MAX_VARIABLES, Saturated
 from jaxggm.gaussian.search.correlations import Correlations, of_matrix, standardised
 from jaxggm.gaussian.search.dependence import warn_of_dependence
@@ -159,7 +161,7 @@ class Evidence:
 
 
 def read_evidence(
-    data: Any, start: Any, within: Any, n: Any, asked: Asked
+    data: Any, start: Any, within: Any, n: Any, asked: Asked, keep: Any = None
 ) -> tuple[Evidence, np.ndarray | None]:
     """The checked arguments of a search: its data, and the edges of `within`."""
     matrix = None
@@ -178,6 +180,8 @@ def read_evidence(
     else:
         statistics, matrix = _read_matrix(data, start, number("n", n), asked)
         evidence = Evidence(Recipe("matrix"), statistics, matrix)
+    if any(lineage.searched_in(source_of(graph), evidence.rows) for graph in (within, keep)):
+        evidence.recipe = replace(evidence.recipe, screened=True)
     allowed = None if within is None else evidence.graph_of(within)
     if matrix is not None:
         _check_allowed_pairs(data, matrix, evidence.start, allowed)

@@ -13,7 +13,7 @@ from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.intake import Asked
 from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.recipe import SearchSettings, Stepwise
-from jaxggm.gaussian.result import Fit, record_of
+from jaxggm.gaussian.result import Fit, source_of
 from jaxggm.gaussian.search.criteria import checked_criterion
 from jaxggm.gaussian.search.evidence import Evidence, read_evidence
 from jaxggm.gaussian.search.likelihood import Likelihood
@@ -81,7 +81,7 @@ def select(
     judged_by = checked_criterion(criterion, gamma)
     check_choice("direction", direction, ("both", "forward", "backward"))
     asked = Asked.afresh(weights, survey_weights, missing, correlation)
-    evidence, allowed = read_evidence(data, start, within, n, asked)
+    evidence, allowed = read_evidence(data, start, within, n, asked, keep)
     if evidence.p > MAX_VARIABLES:
         raise InputError(
             f"select searches among at most {MAX_VARIABLES} variables, and there are "
@@ -177,6 +177,6 @@ def _kept(keep: Any, allowed: np.ndarray | None, evidence: Evidence) -> np.ndarr
 
 def _search_behind(start: Any, evidence: Evidence) -> SearchSettings | None:
     """The search that found `start`, which a resample repeats too unless it saw other rows."""
-    if (given := record_of(start)) is None or lineage.saw(given, evidence.rows) is False:
+    if (given := source_of(start)) is None or lineage.saw(given, evidence.rows) is False:
         return None
     return lineage.search_of(given, evidence.start)

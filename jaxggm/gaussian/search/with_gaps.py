@@ -41,6 +41,9 @@ class StepwiseWithGaps:
         unknown = np.append(np.ones(whole.p), np.where(likelihood.possible, 0, np.nan))
         self._likelihood, self._tol, self.undecided = likelihood, tol, 0
         self._cheap = StepwiseSearch(settings, Graph(range(whole.p), whole.edges), unknown, n)
+        if len(settings.start) == whole.m:
+            # A search that starts from all the pairs starts from all that can be edges.
+            self._cheap.present &= likelihood.possible | mask_of(whole, settings.keep)
         self.first, self._price = self._cheap.present, self._cheap.price
 
     def run(self, report: Callable[[int], None] = lambda edges: None) -> Model:

@@ -149,6 +149,14 @@ def test_items_in_perfect_order_and_an_indefinite_matrix_are_not_repaired_in_sil
     assert len(caught) == 2
 
 
+def test_resamples_that_are_indefinite_are_counted():
+    data, counts = (RATINGS > 1).assign(e=RATINGS.e), np.ones((2, 120))
+    counts[1, 12:] = 0
+    fit = jaxggm.lasso(data, 0.4, correlation="polychoric")
+    with pytest.warns(UserWarning, match="in 50% of the resamples the correlations are not"):
+        jaxggm.bootstrap(data, fit, weights=counts, reselect=True)
+
+
 @pytest.mark.parametrize("kind", ["spearman", "polychoric"])
 def test_an_ordered_categorical_is_its_order(kind):
     words = ["never", "rarely", "often", "always"]

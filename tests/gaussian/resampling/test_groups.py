@@ -258,3 +258,12 @@ def test_a_blank_label_is_missing_and_a_code_is_warned_of():
     assert list(test.fits) == ["x", "y"]
     with pytest.warns(UserWarning, match="-99 looks like a code"):
         jaxggm.compare_groups(X, np.where(GROUP == 2, -99, GROUP), RING, permutations=1)
+
+
+def test_the_likelihood_ratio_of_incomplete_rows():
+    x = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
+    test = jaxggm.compare_groups(x, GROUP, RING, missing="ml", permutations=1)
+    fits = [jaxggm.fit(x[g == GROUP], RING, missing="ml") for g in range(3)]
+    pooled = jaxggm.fit(x - np.array([fit.mean for fit in fits])[GROUP], RING, missing="ml")
+    apart = sum(fit.log_likelihood for fit in fits)
+    assert test.statistic == pytest.approx(2 * (apart - pooled.log_likelihood))

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -67,7 +68,7 @@ def test_a_pair_that_is_never_seen_together_is_no_edge():
     x[:100, 0] = x[100:, 4] = np.nan
     fit = jaxggm.lasso(x, refit=True, within=[*path, (0, 2)], missing="ml")
     assert fit.bic == pytest.approx(jaxggm.fit(x, path, missing="ml", method="dense").bic)
-    for search in jaxggm.lasso, jaxggm.select:
+    for search in jaxggm.lasso, jaxggm.select, partial(jaxggm.select, direction="backward"):
         with pytest.warns(UserWarning, match=r"\(0, 4\), are observed together in fewer than 3"):
             assert [0, 4] not in search(x, missing="ml").edges.tolist()
     with pytest.raises(jaxggm.InputError, match="never observed together"):
