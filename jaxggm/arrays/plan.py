@@ -91,6 +91,11 @@ def compiled(plan: Plan) -> Compiled:
     return plan._compiled  # noqa: SLF001
 
 
+def for_passes(plan: Plan) -> Plan:
+    """The plan with only what the level pass needs."""
+    return _wrapping(compiled(plan).for_passes)
+
+
 def _wrapping(record: Compiled) -> Plan:
     plan = Plan()
     plan._compiled = record  # noqa: SLF001

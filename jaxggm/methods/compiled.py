@@ -108,6 +108,13 @@ class Compiled:
         return (self._on_cores if name in _NEWTONS and not on_accelerator() else None) or self
 
     @cached_property
+    def for_passes(self) -> "Compiled":
+        """The record for level passes from the host. As a pytree it has no patches to make."""
+        twin = replace(self, header=replace(self.header, legs=(Leg("newton"),)))
+        twin.edges, vars(twin)["_for_tracing"] = self.edges, self.program_of("newton")
+        return twin
+
+    @cached_property
     def _newton(self) -> NewtonSchedules:
         """The level pass and preconditioners, which a plain fit by another method never needs."""
         header = self.header

@@ -76,6 +76,14 @@ close(root.T @ root, sigma)
 # Draws scale as the inverse root of K.
 close(slope @ k, -np.sum(draws**2) / 2)
 
+# So small a tied fit would otherwise stay on the host.
+from jaxggm.gaussian.missing import algebra
+terms = {"I": np.eye(plan.p), "A": matrix(plan, 1.0 * (i != j))}
+on_host, algebra.MAX_DENSE_VARIABLES = jaxggm.fit_tied(rows, terms), 0
+tied = jaxggm.fit_tied(rows, terms, devices=jax.devices())
+assert compiled(tied.plan).header.devices
+close(tied.coefficients["estimate"], on_host.coefficients["estimate"])
+
 assert not compiled(pickle.loads(pickle.dumps(plan))).header.devices
 for devices in jax.devices(), jax.devices()[2:]:
     tiny = jaxggm.compile_graph(cycle(5), devices=devices)

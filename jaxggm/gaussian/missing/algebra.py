@@ -11,7 +11,7 @@ import numpy as np
 from jaxggm.arrays.conditioning import condition
 from jaxggm.arrays.factored import Factored
 from jaxggm.arrays.moments import host_moments
-from jaxggm.arrays.plan import Plan
+from jaxggm.arrays.plan import Plan, for_passes
 from jaxggm.arrays.workers import one_blas_thread, placed
 from jaxggm.gaussian.missing.holes import is_dense
 from jaxggm.gaussian.plans import plan_for
@@ -85,7 +85,7 @@ class Algebra:
 
     @cached_property
     def _plan(self) -> Plan:
-        return plan_for(self.graph, "auto") if self._given is None else self._given
+        return for_passes(plan_for(self.graph, "auto") if self._given is None else self._given)
 
     def _widened(self, k: np.ndarray) -> np.ndarray:
         wide = np.zeros(self._plan.p + self._plan.m)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.plan import Plan
+from jaxggm.arrays.workers import chosen_devices
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError, NoMLEError
 from jaxggm.gaussian.estimate import Estimate
@@ -34,17 +35,17 @@ from jaxggm.schedule.capacity import for_few_passes
 _INFINITE, _HUGE = 1e17, 1e11
 
 
-def plan_of(graph: Graph, given: Any = None) -> Plan:
-    """The plan on which a tied fit runs. Of all a plan's schedules it needs only the level pass.
+def plan_of(graph: Graph, given: Any = None) -> tuple[Plan, bool]:
+    """The plan on which a tied fit runs, and whether it suits the fit's later uses too.
 
     `given` is the caller's form of the graph, which may be a plan or a fit that has one.
     """
     plan = given if isinstance(given, Plan) else getattr(given, "plan", None)
     if plan is not None or graph.p + graph.m <= MAX_CACHED_PARAMETERS:
-        return plan_for(graph, "newton" if plan is None else plan.method, plan)
-    # A plan this large is not kept for other fits, so it can be made for this one.
+        return plan_for(graph, "newton" if plan is None else plan.method, plan), True
+    # A few passes repay neither many size classes nor a split over the cores.
     with for_few_passes():
-        return plan_for(graph, "newton")
+        return plan_for(graph, "newton", devices=chosen_devices()[:1]), False
 
 
 class Problem:
@@ -130,7 +131,7 @@ def fit_ties(rows: Observations, recipe: Recipe, tol: float, given: Any = None) 
             'tied parameters are fitted to the values themselves, with no ridge, and with "drop" '
             'or "ml" for missing ones; leave out ridge, correlation and missing="pairwise"'
         )
-    plan = plan_of(rows.graph, given)
+    plan, lasts = plan_of(rows.graph, given)
     problem = Problem(recipe.ties, rows.x, rows.weights, plan)
     with progress(None, "steps") as bar:
         outcome = problem.solve(tol, bar=bar)
@@ -149,7 +150,8 @@ def fit_ties(rows: Observations, recipe: Recipe, tol: float, given: Any = None) 
         tol=tol,
         coefficients=_coefficients(problem, outcome, mean, rows),
     )
-    return Fitted(_statistics(rows, problem, point, estimate, mean), estimate, recipe, plan)
+    data = _statistics(rows, problem, point, estimate, mean)
+    return Fitted(data, estimate, recipe, plan if lasts else None)
 
 
 def _coefficients(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxggm.errors import InputError
+from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.result import Fit
 from jaxggm.gaussian.tied.estimation import fit_ties
@@ -28,6 +29,7 @@ def fit_tied(
     covariates: Any = None,
     missing: str = "drop",
     tol: float = 1e-8,
+    devices: Any = None,
 ) -> Fit:
     """Fit a precision that is a sum of known matrices, `K = sum(theta[name] * terms[name])`.
 
@@ -52,6 +54,9 @@ def fit_tied(
     tol
         The largest error allowed in the likelihood equations, on the scale of correlations, and
         the largest relative error in `K`, as a root mean square over its directions.
+    devices
+        JAX devices to split each factorization over, as in `compile_graph`. Up to 300 variables,
+        the host is faster and does it alone.
 
     Returns
     -------
@@ -82,7 +87,9 @@ def fit_tied(
         ties = Ties(read, np.ones((len(nodes), 1)), ("mean",))
     else:
         ties = Ties(read, None, ())
-    return Fit(fit_ties(rows._replace(graph=read.graph), Recipe(missing=missing, ties=ties), tol))
+    plan = None if devices is None else plan_for(read.graph, "newton", devices=devices)
+    recipe = Recipe(missing=missing, ties=ties)
+    return Fit(fit_ties(rows._replace(graph=read.graph), recipe, tol, plan))
 
 
 def _read(data: Any, terms: Mapping[Hashable, Any], missing: str) -> Observations:

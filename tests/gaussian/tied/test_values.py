@@ -18,6 +18,7 @@ from tied_cases import (
 
 import jaxggm
 from jaxggm import ConvergenceWarning, InputError, NoMLEError
+from jaxggm.gaussian.tied import estimation
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -138,7 +139,8 @@ def test_with_holes_they_come_from_the_observed_information():
     np.testing.assert_allclose(information[2, 2], 1, rtol=1e-3)
 
 
-def test_the_level_pass_reaches_an_estimate_next_to_the_edge():
+def test_the_level_pass_reaches_an_estimate_next_to_the_edge(monkeypatch):
+    monkeypatch.setattr(estimation, "MAX_CACHED_PARAMETERS", 0)
     eye, minus_a, _ = lattice_terms(18, 18)
     values, vectors = np.linalg.eigh(-minus_a)
     x = 1e3 * vectors[:, -1] + np.random.default_rng(0).standard_normal(324)
