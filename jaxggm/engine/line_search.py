@@ -92,7 +92,9 @@ def step(
         again = progress.running & ~accepted & ~hopeless
         return select(again, _after(trial, first), trial), accepted, in_any_member(again), factored
 
-    refutes = problem.refuted_by(_ray(problem, line.direction, lift)) & ~first
+    # Many an ordinary direction would refute S if it were definite. Its diagonal spares the trial.
+    ray = _ray(problem, line.direction, lift)
+    refutes = problem.refuted_by(ray) & ~first & ~problem.anywhere(problem.identity * ray < 0)
     trial = _Trial(jnp.where(refutes, _RAY, _LINE), line.length)
     state = (trial, jnp.zeros((), bool), jnp.ones((), bool), line.space)
     trial, accepted, _, factored = lax.while_loop(lambda state: state[2], attempt, state)

@@ -106,7 +106,7 @@ def _chunked(
 
     The size weighs the fixed cost of a step against the padding in each level's last chunk.
     """
-    step, speedup, most_entries = (1e-4, 50, 1 << 24) if accelerator else (5e-6, 1, 1 << 16)
+    step, speedup, most_entries = (1e-4, 50, 1 << 24) if accelerator else (4e-5, 1, 1 << 16)
     group = device * (level.max() + 1) + level
     members = np.bincount(group, minlength=devices * (level.max() + 1)).reshape(devices, -1)
 
