@@ -2,7 +2,8 @@
 
 A step costs less than one Hessian product, and gains about as much, with no restarts between
 Newton steps. These steps end most fits. The update is in the compact form of Byrd, Nocedal and
-Schnabel (1994), so a step reads its history twice and applies `P` once. `P` may change as it goes.
+Schnabel (1994), so a step reads its history twice and applies `P` once or twice. `P` may change
+as it goes.
 """
 
 from typing import NamedTuple
@@ -18,15 +19,17 @@ from jaxggm.engine.iteration import Problem, Progress, stopped
 from jaxggm.engine.line_search import Line
 from jaxggm.engine.preconditioner import Preconditioner, precondition, prepared, refreshed
 from jaxggm.engine.solution import Status
-from jaxggm.kernels.indexing import take, write
+from jaxggm.kernels.fused import in_any_member
+from jaxggm.kernels.indexing import loop, take, write
 from jaxggm.schedule.footprint import secant_depth
 
 # Steps in a row without a new lowest residual, after which Newton's own steps are the better hope.
 _PATIENCE = 100
 # Correlations are weak where their squares sum to less than this at an average vertex.
 _WEAK = 1.0
-# The preconditioner follows K at one step in so many.
+# The preconditioner follows K at one step in so many, and is scaled anew at one in so many.
 _REFRESH = 5
+_RESCALE = 3
 # A step must leave each pivot this share of its size. The objective alone lets one region of a
 # large field come so near to singular that no later step can be long.
 _PIVOTS_KEPT = 0.25
@@ -108,13 +111,21 @@ def step(
         return jnp.matmul(take(amounts, by_age), ring, precision="highest")
 
     curvatures, inverse = _with_newest(old, dots(moves, fall))
-    # The curvature met along the last direction, over that which it was chosen for.
-    excess = curvatures[0] / (at.length**2 * -before.slope)
-    scale = jnp.where(excess > 0, old.scale * jnp.clip(excess, 0.25, 4) ** -0.25, old.scale)
-    scale = jnp.clip(scale, 0.05, 4)
-
     alpha = _apply(inverse, dots(moves, at.gap))
-    image = scale * precondition(information, parts, problem, at.gap - combined(falls, alpha))
+    # The scale changes slowly once the steps are whole, and measuring it takes one more `P`.
+    measures = in_any_member((line.steps % _RESCALE == 1) | ((at.length > 0) & (at.length < 1)))
+    measures = True if information.levels.is_static else measures
+
+    def apply(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        vector = jnp.where(turn == 0, fall, left)
+        image = precondition(information, parts, problem, vector)
+        ratio = curvatures[0] / problem.trace(vector, image)
+        # The preconditioner has nearly the right scale, so the usual factor is taken only halfway.
+        return jnp.where((turn == 0) & (ratio > 0), jnp.sqrt(ratio), state[0]), image
+
+    left = at.gap - combined(falls, alpha)
+    scale, image = loop(1 - jnp.int32(measures), 2, apply, (old.scale, left))
+    image *= scale
     direction = image + combined(moves, _apply(inverse.T, curvatures * alpha - dots(falls, image)))
     length = jnp.where(at.length > 0, jnp.minimum(4 * at.length, 1), 1)
     line = line_search.aimed(problem, line._replace(space=space), at.gap, direction, length)

@@ -77,6 +77,11 @@ class Levels:
         )
 
     @property
+    def is_static(self) -> bool:
+        """Whether loops have fixed lengths, as an accelerator wants them."""
+        return self.classes[0].count is None
+
+    @property
     def keeps_separators(self) -> bool:
         """Whether the separators' covariances are few enough to keep for Hessian products."""
         devices = 1 if self.share is None else self.share.mesh.size
