@@ -16,6 +16,7 @@ import numpy as np
 from jaxggm.arrays.hosts import require_alike
 from jaxggm.arrays.legs import merged, not_begun, remainder, request_for, strength, wants
 from jaxggm.arrays.plan import Plan, compiled
+from jaxggm.arrays.spreading import sparing_cores
 from jaxggm.arrays.vectors import as_vector
 from jaxggm.arrays.workers import host_device, placed
 from jaxggm.engine.iteration import (
@@ -101,7 +102,8 @@ def run(
     def fit(leg: Leg, request: Request, _: Any) -> Solution:
         done = sum(int(iterations) for _, iterations in ran)
         program = record.for_one_fit(leg.name).program_of(leg.name, mean_square)
-        solution = _fit(program, request, report, done, record.spans_hosts)
+        with nullcontext() if program.share is None else sparing_cores():
+            solution = _fit(program, request, report, done, record.spans_hosts)
         ran.append((leg.name, solution.iterations))
         return solution
 

@@ -17,8 +17,8 @@ _AXIS = "members"
 _MOST_FOR_ONE_THREAD = 500
 
 
-def sparing_cores(p: int) -> AbstractContextManager[None]:
-    """For host algebra on `p` variables between fits, after which BLAS's threads would spin."""
+def sparing_cores(p: int = 0) -> AbstractContextManager[None]:
+    """Keep BLAS's threads from spinning on the fits' cores, unless `p` variables need them."""
     # SciPy has a BLAS of its own, which is held only if it has been loaded.
     import scipy.linalg  # noqa: F401
 
