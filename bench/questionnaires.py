@@ -8,8 +8,10 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +21,6 @@ import jaxggm
 from bench import workloads
 from bench.coverage import RING, TRUTH, P
 from bench.pages import DOCS, Row, markdown, rewrite
-from bench.trials import in_turn
 
 # With 19 permutations, a p-value of 0.05 is exact.
 LEVEL, PERMUTATIONS = 0.05, 19
@@ -173,14 +174,14 @@ def coverage(runs: int = 500) -> list[Row]:
 _R = """
 suppressMessages(library(qgraph)); x <- read.csv(commandArgs(TRUE)); n <- nrow(x); set.seed(0)
 network <- function(r, n) suppressWarnings(EBICglasso(r, n, verbose = FALSE))
-each <- function(k, f) min(replicate(3, system.time(replicate(k, f()))[["elapsed"]])) / k
-cat(each(3, function() network(cor_auto(x[sample(n, n, TRUE), ], verbose = FALSE), n)),
-    each(50, function() lapply(split(x, sample(n) %% 2), function(y) network(cor(y), nrow(y)))))
+each <- function(k, f) min(replicate(2, system.time(replicate(k, f()))[["user.self"]])) / k
+cat(each(2, function() network(cor_auto(x[sample(n, n, TRUE), ], verbose = FALSE), n)),
+    each(25, function() lapply(split(x, sample(n) %% 2), function(y) network(cor(y), nrow(y)))))
 """
 
 
 def _in_r(data: pd.DataFrame) -> list[float | None]:
-    """The seconds of one resample, and of one permutation."""
+    """The processor seconds of one resample, and of one permutation."""
     if shutil.which("Rscript") is None:
         return [None, None]
     with tempfile.TemporaryDirectory() as folder:
@@ -190,27 +191,36 @@ def _in_r(data: pd.DataFrame) -> list[float | None]:
     return [None, None] if done.returncode else [float(word) for word in done.stdout.split()]
 
 
+def _processor_seconds(call: Callable[[], object]) -> float:
+    started = time.process_time()
+    call()
+    return time.process_time() - started
+
+
 def ratings() -> list[Row]:
-    """The seconds of the long analyses of bfi."""
+    """The processor time, over all cores, of the long analyses of bfi. Each has a short warm-up."""
     every = pd.read_csv(next(workloads.DATA.glob("bfi.csv*")))
     bfi = every.dropna()
     ordinal, plain = jaxggm.lasso(bfi, correlation="polychoric"), jaxggm.lasso(bfi)
     halves = np.arange(len(bfi)) % 2
-    calls: dict[str, Callable[[], object]] = {
-        "1000 reselecting resamples of the polychoric lasso": lambda: jaxggm.bootstrap(
-            bfi, ordinal, reselect=True
+    calls: dict[str, Callable[[int], object]] = {
+        "1000 reselecting resamples of the polychoric lasso": lambda count: jaxggm.bootstrap(
+            bfi, ordinal, count, reselect=True
         ),
-        "`compare_groups(reselect=True)` of two halves, 1000 permutations": lambda: (
-            jaxggm.compare_groups(bfi, halves, plain, reselect=True)
+        "`compare_groups(reselect=True)` of two halves, 1000 permutations": lambda count: (
+            jaxggm.compare_groups(bfi, halves, plain, reselect=True, permutations=count)
         ),
-        '`select(missing="ml")` of all 2800 rows': lambda: jaxggm.select(every, missing="ml"),
-        "`select` of the 2436 complete rows": lambda: jaxggm.select(bfi),
+        '`select(missing="ml")` of all 2800 rows': lambda _: jaxggm.select(every, missing="ml"),
+        "`select` of the 2436 complete rows": lambda _: jaxggm.select(bfi),
     }
-    peers = [*(each and 1000 * each for each in _in_r(bfi)), None, None]
-    return [
-        {"Analysis": name, "jaxggm (s)": own, "R (s)": peer, "Times faster": peer and peer / own}
-        for (name, own), peer in zip(in_turn(calls).items(), peers, strict=True)
-    ]
+    rows, peers = [], [*(each and 1000 * each for each in _in_r(bfi)), None, None]
+    for (name, call), peer in zip(calls.items(), peers, strict=True):
+        call(2)
+        own = _processor_seconds(partial(call, 1000))
+        rows.append(
+            {"Analysis": name, "jaxggm (s)": own, "R (s)": peer, "Ratio": peer and peer / own}
+        )
+    return rows
 
 
 if __name__ == "__main__":

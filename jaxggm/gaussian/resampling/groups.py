@@ -39,6 +39,8 @@ from jaxggm.report.messages import warn
 
 # Statistics that differ by less than this are tied, as when a permutation gives the same groups.
 _TIE = 1e-6
+# A permutation only has to be ranked, and a lasso's path costs in proportion to its digits.
+_LASSO_TOL = 1e-5
 # A row of statistics has the likelihood ratio, the two measures, and then one for each edge.
 _EDGES = 3
 
@@ -170,7 +172,8 @@ class _Test:
         def estimator(scaled: bool) -> Estimator:
             rows = _aligned(sample, parts, fits, recipe, scaled)
             if recipe.search is not None:
-                return repetition.estimator_for(rows, recipe, Options(), graph)
+                options = Options(tol=_LASSO_TOL) if recipe.penalised else Options()
+                return repetition.estimator_for(rows, recipe, options, graph)
             return repetition.refitting(rows, _fit(rows, recipe, graph, "the pooled groups"))
 
         self._of_edges = estimator(scaled=True)
@@ -188,7 +191,8 @@ class _Test:
         job = self._job(schemes.shuffled(group, groups, seed, self._sample.person))
 
         own, most = np.zeros((2, len(observed)), np.int64)
-        status, bar = np.empty(count, np.int8), observed - _TIE * (1 + observed)
+        tie = 10 * _LASSO_TOL if self._of_edges.recipe.penalised else _TIE
+        status, bar = np.empty(count, np.int8), observed - tie * (1 + observed)
         for rows, values, ends in in_rounds(job, count, "permutations"):
             status[rows], values[ends != Status.CONVERGED] = ends, np.inf
             own += (values >= bar).sum(axis=0)
