@@ -12,17 +12,20 @@ from jaxggm.graph.ragged import Ragged
 LARGEST = 13
 # Squares are looked for among vertices up to this degree: that of a lattice in four dimensions.
 _MOST_DEGREE = 8
-# A graph with a larger share of its edges on no short cycle is no mesh.
+# A graph with a larger share of its edges on no short cycle, or at hubs, is no mesh.
 _MOST_LOOSE = 0.2
 
 
 def find_patches(graph: Graph, cliques: Ragged, most_entries: int) -> Ragged | None:
-    """Patches that hold every edge, or None if too few edges lie on short cycles.
+    """Patches that hold every edge, or None if the graph is no mesh.
 
     They are the neighbourhoods of the vertices in triangles, centre first, if those have at most
     `most_entries` pairs of parameters; then what it takes of `cliques`, of the cycles of four, and
     of single edges.
     """
+    degrees = graph.degrees[graph.edges].max(axis=1, initial=0)
+    if not graph.m or np.mean(degrees > 6 * graph.m / np.count_nonzero(graph.degrees)) >= _MOST_LOOSE:
+        return None
     found, loose = [], np.ones(graph.p + graph.m + 1, bool)
 
     def add(sets: Ragged) -> None:

@@ -98,8 +98,9 @@ class Compiled:
 
     @cached_property
     def _on_cores(self) -> "Compiled | None":
-        placed = self.header.devices or self.pattern.rows.committed
-        if placed or self.tree is None or not gains_from_cores(self.graph, self.tree):
+        if self.tree is None or self.header.devices or self.pattern.rows.committed:
+            return None
+        if not gains_from_cores(self.graph, self.tree):
             return None
         return self._on(devices) if (devices := core_devices()) else None
 

@@ -79,7 +79,9 @@ def legs_of(
     forest = name == "newton" and graph.m <= 1.02 * np.count_nonzero(graph.degrees)
     if not automatic:
         return (opening, Leg(name)) if name == "newton" and not forest else (Leg(name),)
-    first = {"newton": opening, "dense": Leg("dense", 96), "dfa": Leg("dfa", 48)}[name]
+    # A real field may need more sweeps than would elsewhere mean that the estimate barely exists.
+    dfa = Leg("dfa", 96 if graph.p > _FIELD else 48)
+    first = {"newton": opening, "dense": Leg("dense", 96), "dfa": dfa}[name]
     resort: tuple[Leg, ...] = (Leg("dfa", 256, resort=True),) if choice.dfa_ratio <= _RESORT else ()
     if not direct and graph.p * (graph.p + graph.m) <= _DIRECT_RESORT:
         resort = (Leg("direct-newton", 150, resort=True), *resort)
@@ -94,7 +96,7 @@ def legs_of(
     until = VERY_STRONG if squares else np.inf
     if name != "dfa" and choice.dfa_ratio <= _RIVAL:
         skips = STRONG, until if name == "newton" else np.inf
-        return Leg(first.name, min(first.budget, 64), skips), Leg("dfa", 48), newton, *resort
+        return Leg(first.name, min(first.budget, 64), skips), dfa, newton, *resort
     if name == "dfa" and squares:
         return Leg("quasi-newton", 64, (-1, until), resort=True), first, newton, *resort
     return first, newton, *resort
