@@ -20,7 +20,7 @@ from jaxggm.engine.solution import Status
 from jaxggm.kernels.compiling import QuicklyCompiled, on_accelerator
 from jaxggm.kernels.fused import LARGEST_SUM
 from jaxggm.methods import dense_lasso
-from jaxggm.methods.dense_lasso import Outcome, Task
+from jaxggm.methods.dense_lasso import LassoSolution, Task
 from jaxggm.methods.pace import MOST_RELAXATION
 from jaxggm.schedule.neighbours import side_for
 
@@ -67,7 +67,7 @@ def fit_block(
     side: int,
     start: np.ndarray | None,
     report: Callable[[float], None],
-) -> Outcome:
+) -> LassoSolution:
     """The fit at one penalty, padded to `side`. `start` is the precision at a larger one."""
     p, identity = len(block.s), np.eye(side)
     first = (identity, 0 * identity)
@@ -91,7 +91,7 @@ def fit_block(
     return outcome._replace(precision=outcome.precision[:p, :p])
 
 
-def fit_path(block: Block, penalties: np.ndarray, tol: float) -> Outcome:
+def fit_path(block: Block, penalties: np.ndarray, tol: float) -> LassoSolution:
     """The fits at up to `PATH_LENGTH` falling penalties, on a first axis."""
     p, side, steps = len(block.s), side_for(len(block.s)), len(penalties)
     penalties = np.pad(penalties, (0, PATH_LENGTH - steps))
@@ -99,7 +99,7 @@ def fit_path(block: Block, penalties: np.ndarray, tol: float) -> Outcome:
         for stage in _STAGES:
             task, room = _task(block, side, tol, stage), side * stage.exact
             outcomes = _path(room, np.int32(p), np.int32(steps), task, penalties)
-            outcomes = Outcome._make(np.asarray(field)[:steps] for field in outcomes)
+            outcomes = LassoSolution._make(np.asarray(field)[:steps] for field in outcomes)
             if not _is_unfinished(outcomes.status).any():
                 break
     return outcomes._replace(precision=outcomes.precision[:, :p, :p])

@@ -24,7 +24,10 @@ def find_patches(graph: Graph, cliques: Ragged, most_entries: int) -> Ragged | N
     of single edges.
     """
     degrees = graph.degrees[graph.edges].max(axis=1, initial=0)
-    if not graph.m or np.mean(degrees > 6 * graph.m / np.count_nonzero(graph.degrees)) >= _MOST_LOOSE:
+    if (
+        not graph.m
+        or np.mean(degrees > 6 * graph.m / np.count_nonzero(graph.degrees)) >= _MOST_LOOSE
+    ):
         return None
     found, loose = [], np.ones(graph.p + graph.m + 1, bool)
 

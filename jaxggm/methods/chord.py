@@ -49,7 +49,7 @@ class Anchor(NamedTuple):
     places: Any
 
 
-class Search(NamedTuple):
+class Descent(NamedTuple):
     """The `point` to try next, and the last one that would do, with its value and its gap.
 
     `move` is the plain chord step from `base`.
@@ -95,17 +95,17 @@ def narrow(anchor: Anchor) -> bool:
     return True
 
 
-def start(anchor: Anchor, problem: Problem, init: Array) -> tuple[Search, bool]:
+def start(anchor: Anchor, problem: Problem, init: Array) -> tuple[Descent, bool]:
     """Take the first step from the anchor, whatever `init` is."""
     gap = anchor.marginals - problem.target
     move, value = _move(anchor, gap), problem.objective(anchor.precision, anchor.log_det)[0]
     steps = jnp.zeros((), np.int32)
-    return Search(anchor.precision + move, anchor.precision, value, gap, move, steps), False
+    return Descent(anchor.precision + move, anchor.precision, value, gap, move, steps), False
 
 
 def step(
-    anchor: Anchor, problem: Problem, progress: Progress, search: Search
-) -> tuple[Progress, Search]:
+    anchor: Anchor, problem: Problem, progress: Progress, search: Descent
+) -> tuple[Progress, Descent]:
     """Measure the point. Go on from it if the objective fell, and else go halfway back."""
     point, steps = search.point, search.steps + 1
     log_det, marginals, _ = batch_last(_inverted, (anchor.places, problem.pattern), point)
@@ -115,14 +115,14 @@ def step(
 
     gap = problem.masked(marginals - problem.target)
     move = _move(anchor, gap)
-    onward = Search(point + _corrected(problem, search, gap, move), point, value, gap, move, steps)
+    onward = Descent(point + _corrected(problem, search, gap, move), point, value, gap, move, steps)
     back = search._replace(point=(point + search.base) / 2, steps=steps)
     return stopped(progress, steps >= problem.max_iter, Status.MAX_ITER), select(
         sound, onward, back
     )
 
 
-def _corrected(problem: Problem, search: Search, gap: Array, move: Array) -> Array:
+def _corrected(problem: Problem, search: Descent, gap: Array, move: Array) -> Array:
     """`move` under the BFGS update by the step from `base` to `point`."""
     last, fall = search.point - search.base, search.gap - gap
     curvature = problem.trace(last, fall)

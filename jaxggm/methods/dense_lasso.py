@@ -51,7 +51,7 @@ class Task(NamedTuple):
     most_relaxation: Any
 
 
-class Outcome(NamedTuple):
+class LassoSolution(NamedTuple):
     """The last positive definite precision that was measured, and how the fit stands."""
 
     precision: Any
@@ -61,18 +61,18 @@ class Outcome(NamedTuple):
     status: Any
 
 
-class State(NamedTuple):
+class Sweeping(NamedTuple):
     """A fit under way at `penalty`. `idle` counts the checks since the `lowest` residual."""
 
     penalty: Any
     regressions: Regressions
     pace: Pace
-    outcome: Outcome
+    outcome: LassoSolution
     lowest: Any
     idle: Any
 
 
-def begin(task: Task, penalty: Array, sigma: Array, coefficients: Array) -> State:
+def begin(task: Task, penalty: Array, sigma: Array, coefficients: Array) -> Sweeping:
     """Start from the Sigma and the regressions of a larger penalty, or from the identity and zeros.
 
     Moving Sigma towards S until it is within the penalty keeps it positive definite, and puts the
@@ -86,37 +86,37 @@ def begin(task: Task, penalty: Array, sigma: Array, coefficients: Array) -> Stat
     identity, zero = jnp.diag(ones), jnp.zeros((), np.int32)
     residual = violation(task, penalty, identity, identity)
     status = jnp.where(residual <= 0, zero + Status.CONVERGED, RUNNING)
-    outcome = Outcome(identity, 0 * gap, residual, zero, status)
+    outcome = LassoSolution(identity, 0 * gap, residual, zero, status)
     pace = first_pace(sigma.dtype, wants_check=False)._replace(change=(1 - kept) * gap + 1e-3)
-    return State(penalty, regressions, pace, outcome, np.inf + gap, zero)
+    return Sweeping(penalty, regressions, pace, outcome, np.inf + gap, zero)
 
 
-def advance(room: int, count: Array, task: Task, state: State, rounds: Any) -> State:
+def advance(room: int, count: Array, task: Task, state: Sweeping, rounds: Any) -> Sweeping:
     """Sweep the first `count` vertices until the fit ends, or for at most `rounds` sweeps."""
     penalties = jnp.where(task.allowed, state.penalty, np.inf)
 
-    def is_sweeping(state: State) -> Array:
+    def is_sweeping(state: Sweeping) -> Array:
         return (state.outcome.status == RUNNING) & ~state.pace.wants_check
 
-    def step(carry: tuple[Any, State]) -> tuple[Any, State]:
+    def step(carry: tuple[Any, Sweeping]) -> tuple[Any, Sweeping]:
         state = _sweep(room, count, task, penalties, carry[1], is_sweeping(carry[1]))
         due = ~in_any_member(is_sweeping(state))
         return carry[0] + 1, lax.cond(due, partial(_check, task), lambda same: same, state)
 
-    def unfinished(carry: tuple[Any, State]) -> Array:
+    def unfinished(carry: tuple[Any, Sweeping]) -> Array:
         return in_any_member(carry[1].outcome.status == RUNNING) & (carry[0] < rounds)
 
     return lax.while_loop(unfinished, step, (np.int32(0), state))[1]
 
 
-def path(room: int, count: Any, steps: Any, task: Task, penalties: Array) -> Outcome:
+def path(room: int, count: Any, steps: Any, task: Task, penalties: Array) -> LassoSolution:
     """The fits at the first `steps` of falling `penalties`, each started from the one before.
 
     After a fit that ends far from its optimum, the rest get its status without being tried.
     """
     identity = jnp.eye(len(task.s), dtype=task.s.dtype)
 
-    def fit(number: Array, carry: tuple[State, Outcome]) -> tuple[State, Outcome]:
+    def fit(number: Array, carry: tuple[Sweeping, LassoSolution]) -> tuple[Sweeping, LassoSolution]:
         last, outcomes = carry
         state = begin(task, read(penalties, number), *last.regressions[:2])
         lost = ~(last.outcome.residual <= jnp.maximum(task.tol, ROUGH))
@@ -146,8 +146,8 @@ def violation(task: Task, penalty: Array, precision: Array, sigma: Array) -> Arr
 
 
 def _sweep(
-    room: int, count: Array, task: Task, penalties: Array, state: State, sweeping: Array
-) -> State:
+    room: int, count: Array, task: Task, penalties: Array, state: Sweeping, sweeping: Array
+) -> Sweeping:
     """Regress each vertex, in the members that are `sweeping`."""
     before, pace = state.regressions, state.pace
     tol = jnp.where(sweeping, _INNER_SHARE * pace.change + epsilon(task.s), np.inf)
@@ -190,7 +190,7 @@ def _is_stuck(regressions: Regressions, pace: Pace) -> Array:
     return singular(regressions.floors).any() | ~jnp.isfinite(pace.change)
 
 
-def _check(task: Task, state: State) -> State:
+def _check(task: Task, state: Sweeping) -> Sweeping:
     """Judge the precision that the regressions make, in the members that wait for that."""
     _, coefficients, variances, _ = state.regressions
     rows = -coefficients / variances[:, None]
@@ -217,6 +217,6 @@ def _check(task: Task, state: State) -> State:
     waiting = (state.outcome.status == RUNNING) & pace.wants_check
     checked = (
         after_check(pace, waiting, residual),
-        Outcome._make((*measured, pace.sweeps, status)),
+        LassoSolution._make((*measured, pace.sweeps, status)),
     )
-    return State(*state[:2], *select(waiting, (*checked, lowest, idle), state[2:]))
+    return Sweeping(*state[:2], *select(waiting, (*checked, lowest, idle), state[2:]))

@@ -65,7 +65,7 @@ class Iterate(NamedTuple):
     warm: Array
 
 
-class Outcome(NamedTuple):
+class Round(NamedTuple):
     """What came of a round, as flags. None is set in a member of a batch that had to wait.
 
     Attributes
@@ -168,11 +168,11 @@ def step(
     return progress, Memory(targets, now, history)
 
 
-def _outcome(now: Iterate, checking: Array, value: Array, noise: Array) -> Outcome:
+def _outcome(now: Iterate, checking: Array, value: Array, noise: Array) -> Round:
     """What came of a round. A guess must be positive definite, and no worse than the last point."""
     acts = checking == now.wants_check
     sound = jnp.isfinite(value) & (~now.guessed | (value <= now.value + noise))
-    return Outcome(
+    return Round(
         swept=acts & sound & ~checking,
         checked=acts & sound & checking,
         rejected=acts & ~sound & (now.guessed | now.warm),

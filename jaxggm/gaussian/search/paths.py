@@ -19,7 +19,7 @@ from jaxggm.gaussian.search.stepwise import Asking, Wanted, mask_of, method_of, 
 from jaxggm.gaussian.search.working_set import TooWide
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import complete_graph, trace_of_product
-from jaxggm.methods.dense_lasso import Outcome
+from jaxggm.methods.dense_lasso import LassoSolution
 
 # Up to this many variables the whole path is one program. Beyond, it is screened and may end early.
 MAX_UNSCREENED = 96
@@ -101,7 +101,7 @@ def _points(
         block = correlations.whole()
         outcomes = zip(*fit_path(block, penalties, tol), strict=True)
         for penalty, outcome in zip(penalties.tolist(), outcomes, strict=True):
-            yield of_outcome(penalty, Outcome(*outcome), block.s)
+            yield of_outcome(penalty, LassoSolution(*outcome), block.s)
         return
     point = None
     for penalty in penalties.tolist():

@@ -7,7 +7,7 @@ import numpy as np
 from jaxggm.engine.solution import Status
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries
-from jaxggm.methods.dense_lasso import ROUGH, Outcome
+from jaxggm.methods.dense_lasso import ROUGH, LassoSolution
 
 
 class PathPoint(NamedTuple):
@@ -42,7 +42,7 @@ class PathPoint(NamedTuple):
         return float(value) if self.is_usable else np.nan
 
 
-def of_outcome(penalty: float, outcome: Outcome, s: np.ndarray) -> PathPoint:
+def of_outcome(penalty: float, outcome: LassoSolution, s: np.ndarray) -> PathPoint:
     """The result of the dense method for the correlation matrix `s`."""
     precision = outcome.precision
     graph = Graph(range(len(s)), np.argwhere(np.triu(precision != 0, 1)))
