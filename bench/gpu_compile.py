@@ -68,7 +68,7 @@ def for_a100(function: Callable[..., Any], *arguments: Any) -> str:
 
 def check_split() -> None:
     """A fit with patches on four cards. It is planned on CPU devices, which can hold arrays."""
-    w, mesh = workloads.load("field-24-1.5"), sharing.mesh_for(tuple(a100s(4)))
+    w, mesh = workloads.load("field-40-1.5"), sharing.mesh_for(tuple(a100s(4)))
     plan = jaxggm.compile_graph(w.edges, w.p, devices=jax.devices())
     program = compiled(plan).program_of("quasi-newton", 0.99)
     share = replace(program.share, mesh=mesh)

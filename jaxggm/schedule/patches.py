@@ -22,7 +22,9 @@ _MOST_CLASSES = 3
 _ABREAST = 1 << 16, 1 << 24
 # Mean squared correlations on the edges.
 STRONG, VERY_STRONG = 0.5, 0.95
-SMALLEST, _LARGE = 200, 4000
+# Up to these many vertices the cliques' cheaper steps win: on any graph; with triangles; and with
+# triangles unless the correlations are very strong.
+SMALLEST, _SMALL, _LARGE = 200, 1500, 4000
 
 
 class Form(IntEnum):
@@ -84,7 +86,7 @@ def form_for(graph: Graph, strength: float) -> Form:
 
 def least_for(graph: Graph, form: Form) -> float:
     """The strength beyond which `form` beats the one before it. Cliques lose ground with size."""
-    if graph.p <= SMALLEST:
+    if graph.p <= SMALLEST or (graph.p <= _SMALL and graph.share_in_triangles):
         return np.inf
     if not graph.share_in_triangles:
         return STRONG if form == Form.FACES else np.inf

@@ -24,6 +24,11 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.fixture
+def patches_when_small(monkeypatch):
+    monkeypatch.setattr("jaxggm.schedule.patches._SMALL", 0)
+
+
+@pytest.fixture
 def accelerator(monkeypatch):
     monkeypatch.setenv("JAXGGM_ACCELERATOR", "1")
 
@@ -47,7 +52,7 @@ def field(name, method="auto"):
     return jaxggm.compile_graph(w.edges, w.p, method=method), np.concatenate(w.moments())
 
 
-@pytest.mark.usefixtures("accelerator")
+@pytest.mark.usefixtures("accelerator", "patches_when_small")
 @pytest.mark.parametrize(
     ("name", "most"), [("sst-2.3", 90), ("silk-16-1.5", 35), ("field-24-1", 25)]
 )
@@ -111,6 +116,7 @@ def test_the_memory_estimate_follows_the_factor():
     assert held < describe(plan, "newton")["memory_bytes"] < 5 * held
 
 
+@pytest.mark.usefixtures("patches_when_small")
 def test_the_preconditioner_of_patches_is_definite_and_close_to_the_inverse_information():
     w = workloads.load("silk-15-1.5")
     # An edge on no cycle, and an isolated vertex.
