@@ -11,7 +11,7 @@ from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import as_vector, entries, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import Field, derivative
-from jaxggm.engine.sharing import SAME, VECTOR, across
+from jaxggm.engine.sharing import SAME, VECTOR, across, sharding_of
 from jaxggm.engine.substitution import unless_singular
 from jaxggm.kernels.meshes import on_any_mesh
 from jaxggm.schedule.levels import Levels
@@ -49,7 +49,11 @@ def _marginals(plan: Plan, precision: Array) -> Array:
 
 def fixed_of(plan: Plan) -> Fixed:
     """What `LOG_DET_GRADIENT` needs of a plan."""
-    return compiled(plan).levels, compiled(plan).pattern.weights
+    levels, weights = compiled(plan).levels, compiled(plan).pattern.weights
+    if levels.share is not None:
+        # A `jit` that closes over the plan would not otherwise learn of its devices.
+        weights = jax.lax.with_sharding_constraint(weights, sharding_of(levels.share.mesh, SAME))
+    return levels, weights
 
 
 @jax.custom_jvp

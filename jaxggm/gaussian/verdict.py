@@ -65,9 +65,10 @@ def _apart(
     culprits = np.flatnonzero(sizes > max(sizes.max() / 100, tol / 100 / np.finfo(float).eps))
     if not len(culprits):
         return solution, ""
-    note = f"Rounding limits it at {listed(graph.nodes, culprits[np.argsort(-sizes[culprits])])}. "
     component = components(graph.p, *graph.edges.T)[1]
     clean = ~np.isin(component, component[culprits])
+    named = np.flatnonzero(~clean) if clean.any() else culprits
+    note = f"Rounding limits it at {listed(graph.nodes, named[np.argsort(-sizes[named])])}. "
     if not clean.any():
         return solution, note
 

@@ -84,6 +84,7 @@ tied = jaxggm.fit_tied(rows, terms, devices=jax.devices())
 assert compiled(tied.plan).header.devices
 close(tied.coefficients["estimate"], on_host.coefficients["estimate"])
 
+close(jax.jit(lambda k: jaxggm.marginals(plan, k))(k), s)
 assert not compiled(pickle.loads(pickle.dumps(plan))).header.devices
 for devices in jax.devices(), jax.devices()[2:]:
     tiny = jaxggm.compile_graph(cycle(5), devices=devices)

@@ -327,7 +327,8 @@ def test_summary_html_and_plot_show_the_intervals():
     assert "<b>" not in boot._repr_html_()
     assert "resamples=50" in repr(boot)
     ax = boot.plot(figure.Figure().subplots(), level=0.8)
-    lower = [line[0, 0] for lines in ax.collections[:-1] for line in lines.get_segments()]
+    bars = [each for each in ax.collections if hasattr(each, "get_segments")]
+    lower = [line[0, 0] for lines in bars for line in lines.get_segments()]
     assert_same(sorted(lower), sorted(boot.intervals(0.8).lower))
 
 
