@@ -232,7 +232,7 @@ def devices(bench: Bench) -> list[Row]:
         return {
             "Workload": name,
             "Devices": count,
-            "Warm (s)": found["warm"] if count <= (os.cpu_count() or 1) else None,
+            "Warm (s)": found["warm"],
             "XLA's account (MiB)": found["reported"] / 2**20,
             "Of one device's": f"{found['reported'] / one['reported']:.0%}",
             "`bytes_per_device` (MiB)": found["predicted"] / 2**20,

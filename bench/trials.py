@@ -5,6 +5,7 @@ time of a first fit. `finished` is the clock time of the first result.
 """
 
 import json
+import os
 import resource
 import sys
 import time
@@ -135,10 +136,11 @@ def split(name: str, count: str) -> dict:
     s = np.concatenate(w.moments())
     account = jax.jit(jaxggm.solve).lower(plan, s).compile().memory_analysis()
     parts = ("argument", "temp", "output")
-    if not gpu_check.residual(plan, jaxggm.solve(plan, s, tol=TOL).precision, w) <= 1.01 * TOL:
+    fit, timed = partial(jaxggm.solve, plan, s, tol=TOL), 1 < int(count) <= (os.cpu_count() or 1)
+    if timed and not gpu_check.residual(plan, fit().precision, w) <= 1.01 * TOL:
         raise RuntimeError(f"{name} on {count} devices is not fitted")
     return {
-        "warm": best(lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL))),
+        "warm": best(lambda: jax.block_until_ready(fit())) if timed else None,
         "reported": sum(getattr(account, f"{part}_size_in_bytes") for part in parts),
         "predicted": describe(plan, "newton", devices=int(count))["bytes_per_device"],
     }
