@@ -52,14 +52,16 @@ def on_one_device(where: Any = None) -> Iterator[None]:
 
 
 def on_device(arrays: Any, where: Any = None) -> Any:
-    """`arrays` on the default device, or with the sharding `where`, which may span processes."""
+    """`arrays` on the default device, or `where`: a device, or a sharding that may span processes."""
 
     def spread(array: np.ndarray) -> Any:
         return jax.make_array_from_callback(array.shape, where, array.__getitem__)
 
     # A plan made inside a traced function or under a mesh outlives them.
     with on_one_device(), jax.ensure_compile_time_eval():
-        return jax.device_put(arrays) if where is None else jax.tree.map(spread, arrays)
+        if isinstance(where, jax.sharding.Sharding):
+            return jax.tree.map(spread, arrays)
+        return jax.device_put(arrays, where)
 
 
 def _varying(types: Any) -> frozenset[Any]:

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from jaxggm.engine.information import Information
 from jaxggm.engine.iteration import Program
@@ -208,7 +207,7 @@ def compile_choice(
     split = () if direct or len(devices) < 2 else devices
     header = Header(graph.nodes, graph.m, choice.method, automatic, legs, split)
     # Every program on one device takes the pattern, and so runs where that is committed.
-    where = SingleDeviceSharding(devices[0]) if len(devices) == 1 else None
+    where = devices[0] if len(devices) == 1 else None
     record = Compiled(header, on_device(pattern, where), {}, choice.tree, triangulation)
     record.edges = graph.edges.view()
     record.edges.flags.writeable = False

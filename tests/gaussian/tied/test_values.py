@@ -171,7 +171,10 @@ def test_an_unbounded_likelihood_has_no_estimate(x, terms, message):
 
 
 def test_a_maximum_that_holes_put_on_the_edge_is_not_called_converged():
-    terms = {name: sparse.block_diag([term, term[0, 0] * np.eye(8)]) for name, term in CAR.items()}
+    terms = {
+        name: sparse.block_diag([sparse.coo_array(term), term[0, 0] * np.eye(8)])
+        for name, term in CAR.items()
+    }
     terms["A"] = sparse.block_diag([MINUS_A, np.eye(8) - 1])
     x = np.append(3 + drawn(EYE + 0.26 * MINUS_A, 1, 1)[0], np.full(8, np.nan))
     with pytest.warns(ConvergenceWarning, match="edge of the cone.*still rises"):
@@ -183,7 +186,7 @@ def test_a_maximum_that_holes_put_on_the_edge_is_not_called_converged():
 
 
 def test_a_term_that_only_holes_touch_is_named():
-    terms = {name: sparse.block_diag([term, [[0]]]) for name, term in CAR.items()}
+    terms = {name: sparse.block_diag([sparse.coo_array(term), [[0]]]) for name, term in CAR.items()}
     with pytest.warns(ConvergenceWarning, match="do not determine 'island'"):
         fit = jaxggm.fit_tied(
             [*MAP, np.nan], terms | {"island": entries(31, (30, 30))}, missing="ml"
