@@ -52,7 +52,7 @@ def on_one_device(where: Any = None) -> Iterator[None]:
 
 
 def on_device(arrays: Any, where: Any = None) -> Any:
-    """`arrays` on the default device, or `where`: a device, or a sharding that may span processes."""
+    """`arrays` on the default device, or `where`: a device, or a sharding over any processes."""
 
     def spread(array: np.ndarray) -> Any:
         return jax.make_array_from_callback(array.shape, where, array.__getitem__)

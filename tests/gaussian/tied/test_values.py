@@ -175,7 +175,7 @@ def test_a_maximum_that_holes_put_on_the_edge_is_not_called_converged():
         name: sparse.block_diag([sparse.coo_array(term), term[0, 0] * np.eye(8)])
         for name, term in CAR.items()
     }
-    terms["A"] = sparse.block_diag([MINUS_A, np.eye(8) - 1])
+    terms["A"] = sparse.block_diag([sparse.coo_array(MINUS_A), np.eye(8) - 1])
     x = np.append(3 + drawn(EYE + 0.26 * MINUS_A, 1, 1)[0], np.full(8, np.nan))
     with pytest.warns(ConvergenceWarning, match="edge of the cone.*still rises"):
         fit = jaxggm.fit_tied(x, terms, missing="ml")
