@@ -1,5 +1,7 @@
 """Run the solver, and turn how it ended into a result, a warning or an error."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -12,7 +14,7 @@ from jaxggm.gaussian import existence
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.elimination import components
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries, log_det, scales
+from jaxggm.graph.patterns import induced, log_det, scales
 from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import progress
 from jaxggm.schedule.choice import TINY
@@ -60,7 +62,7 @@ def _apart(
     plan: Plan, graph: Graph, s: np.ndarray, solution: Solution, tol: float, max_iter: int | None
 ) -> tuple[Solution, str]:
     """Name the variables whose rounding error stopped a fit, and fit the other components alone."""
-    k, i = solution.precision, entries(graph)[0]
+    k = solution.precision
     sizes = k[: graph.p] * s[: graph.p]
     culprits = np.flatnonzero(sizes > max(sizes.max() / 100, tol / 100 / np.finfo(float).eps))
     if not len(culprits):
@@ -72,7 +74,7 @@ def _apart(
     if not clean.any():
         return solution, note
 
-    places, part, spoiled = clean[i], _induced(graph, clean), _induced(graph, ~clean)
+    (part, places), (spoiled, others) = (induced(graph, np.flatnonzero(x)) for x in (clean, ~clean))
     header = compiled(plan).header
     rest = plan_for(
         part, "auto" if header.automatic else plan.method, devices=header.devices or None
@@ -84,14 +86,9 @@ def _apart(
     k[places] = better.precision
     return solution._replace(
         precision=k,
-        log_det=better.log_det + log_det(spoiled, k[~places]),
+        log_det=better.log_det + log_det(spoiled, k[others]),
         iterations=solution.iterations + better.iterations,
     ), f"{note}The rest, {part.p:,} variables that no path joins to these, is fitted to tol. "
-
-
-def _induced(graph: Graph, kept: np.ndarray) -> Graph:
-    edges = graph.edges[kept[graph.edges].all(axis=1)]
-    return Graph(range(int(kept.sum())), (np.cumsum(kept) - 1)[edges])
 
 
 def _advice(plan: Plan, graph: Graph, s: np.ndarray, solution: Solution) -> str:
@@ -124,11 +121,8 @@ def _refuted_part(graph: Graph, s: np.ndarray, k: np.ndarray) -> np.ndarray | No
     while len(chosen) < TINY and len(border := np.setdiff1d(near.take(chosen).values, chosen)):
         chosen.append(int(border[sizes[border].argmax()]))
     members = np.sort(chosen)
-    kept = np.isin(np.arange(graph.p), members)
-    part, values = _induced(graph, kept), s[kept[np.stack(entries(graph))].all(axis=0)]
-    return (
-        members if _failed(_solve(plan_for(part, "auto"), values, 1e-12, None, None)[0]) else None
-    )
+    part, places = induced(graph, members)
+    return members if _failed(_solve(plan_for(part, "auto"), s[places], 1e-12)[0]) else None
 
 
 def _failed(solution: Solution) -> bool:
@@ -158,7 +152,7 @@ def _diverges(graph: Graph, s: np.ndarray, solution: Solution) -> bool:
 
 
 def _solve(
-    plan: Plan, s: np.ndarray, tol: float, max_iter: int | None, start: np.ndarray | None
+    plan: Plan, s: np.ndarray, tol: float, max_iter: int | None = None, start: Any = None
 ) -> tuple[Solution, str]:
     with placed(), progress(None, "iterations") as bar:
 

@@ -45,13 +45,18 @@ def as_sparse(graph: Graph, vector: np.ndarray) -> Any:
     return csr_array((np.append(vector, vector[p:]), places), shape=(p, p))
 
 
+def as_dense(graph: Graph, vector: np.ndarray) -> np.ndarray:
+    """The symmetric matrix of a pattern vector, or of each of a batch."""
+    (i, j), matrix = entries(graph), np.zeros((*vector.shape[:-1], graph.p, graph.p))
+    matrix[..., i, j] = matrix[..., j, i] = vector
+    return matrix
+
+
 def dense_inverse(graph: Graph, k: np.ndarray) -> np.ndarray:
     """The whole inverse of a positive definite pattern vector, computed free of its units."""
     from scipy.linalg import inv
 
-    (i, j), root = entries(graph), np.sqrt(k[: graph.p])
-    matrix = np.zeros((graph.p, graph.p))
-    matrix[i, j] = matrix[j, i] = k / scales(graph, k)
+    matrix, root = as_dense(graph, k / scales(graph, k)), np.sqrt(k[: graph.p])
     inverse = inv(matrix, overwrite_a=True, check_finite=False)
     inverse /= root
     inverse /= root[:, None]
@@ -69,6 +74,15 @@ def log_det(graph: Graph, k: np.ndarray) -> float:
 def complete_graph(nodes: Any) -> Graph:
     """Every pair of `nodes` joined."""
     return Graph(nodes, np.column_stack(np.triu_indices(len(nodes), 1)).astype(np.int64))
+
+
+def induced(graph: Graph, members: np.ndarray) -> tuple[Graph, np.ndarray]:
+    """The subgraph on the sorted `members`, and the places of its pattern in that of `graph`."""
+    rank = np.full(graph.p, -1)
+    rank[members] = np.arange(len(members))
+    inside = np.flatnonzero((rank[graph.edges] >= 0).all(axis=1))
+    part = Graph(range(len(members)), rank[graph.edges[inside]])
+    return part, np.append(members, graph.p + inside)
 
 
 def renumbering(old: Graph, new: Graph, what: str) -> np.ndarray:

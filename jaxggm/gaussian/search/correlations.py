@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxggm.arrays.lasso_fits import Block
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries
+from jaxggm.graph.patterns import entries, induced
 from jaxggm.graph.sparse import adjacency
 from jaxggm.inputs.observations import CHUNK_CELLS
 
@@ -134,13 +134,3 @@ def is_semidefinite(matrix: np.ndarray) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
-
-
-def induced(graph: Graph, members: np.ndarray) -> tuple[Graph, np.ndarray]:
-    """The subgraph on the sorted `members`, and the places of its pattern in that of `graph`."""
-    rank = np.full(graph.p, -1)
-    rank[members] = np.arange(len(members))
-    inside = np.flatnonzero((rank[graph.edges] >= 0).all(axis=1))
-    return Graph(range(len(members)), rank[graph.edges[inside]]), np.append(
-        members, graph.p + inside
-    )

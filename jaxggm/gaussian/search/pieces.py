@@ -9,12 +9,12 @@ from jaxggm import memory
 from jaxggm.arrays.lasso_fits import fit_block
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
-from jaxggm.gaussian.search.correlations import Correlations, induced
+from jaxggm.gaussian.search.correlations import Correlations
 from jaxggm.gaussian.search.point import PathPoint, of_outcome
 from jaxggm.gaussian.search.screening import screen
 from jaxggm.gaussian.search.working_set import TooWide, fit_on_tree, fits_in_memory
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import as_sparse, entries
+from jaxggm.graph.patterns import as_dense, entries, induced
 from jaxggm.schedule.neighbours import side_for
 
 # The dense method takes a component up to the first size, and up to the second if each variable
@@ -73,7 +73,7 @@ def fit_penalty(
         room = min(1 << (room - 1).bit_length(), max(room, min(correlations.p, MAX_DENSE)))
     for members in _packed(labels, sizes, dense, room):
         start = start_of(members)
-        matrix = None if start is None else as_sparse(start.graph, start.k).toarray()
+        matrix = None if start is None else as_dense(start.graph, start.k)
         block = correlations.among(members).whole()
         outcome = fit_block(block, penalty, tol, side_for(room), matrix, report)
         parts.append(Part(members, of_outcome(penalty, outcome, block.s)))
