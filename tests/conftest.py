@@ -1,12 +1,13 @@
 """Settings and fixtures for every test."""
 
+import gc
 import os
 from pathlib import Path
 
 import hypothesis
 import pytest
 
-pytest_plugins = ["command_fixtures"]
+pytest_plugins = ["compiler_settings", "command_fixtures"]
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -18,12 +19,8 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-# Workers and subprocesses share compiled programs, and so do later runs.
-_CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jax"
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
-# Compiling takes most of the time. LLVM's optimiser is half of that, and changes no logic.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Tracing makes objects by the million, and the collector would go over them again and again.
+gc.set_threshold(50_000)
 # Two workers fill the cores, and BLAS's threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

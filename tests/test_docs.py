@@ -3,11 +3,9 @@
 `console` blocks install, benchmark or launch on a cluster, and are not run.
 """
 
-import os
 import re
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -67,13 +65,15 @@ def test_python(page, capsys):
 
 
 @with_blocks("bash")
-def test_shell(page, tmp_path):
+def test_shell(page, cli):
+    """Plain commands run in this process, which has compiled for them, and the rest in a shell."""
     script = "".join(code for language, code in blocks(page) if language == "bash")
-    command = f'jaxggm() {{ "{sys.executable}" -m jaxggm "$@"; }}\n{script}'
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-    done = subprocess.run(["bash", "-ec", command], env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout
+    for piece in filter(None, re.split(r"^(jaxggm [^|<>$\\\n]*)\n", script, flags=re.MULTILINE)):
+        if piece.startswith("jaxggm "):
+            outcome = cli(piece.removeprefix("jaxggm "))
+            assert outcome.code == 0 and outcome.out, outcome.err
+        else:
+            subprocess.run(["bash", "-ec", piece], check=True)
 
 
 @with_blocks("r")

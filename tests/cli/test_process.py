@@ -23,6 +23,11 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"jax", "numpy", "pandas"}
 
 
+def test_a_new_process_prints_what_this_one_does(cli):
+    command = [sys.executable, "-m", "jaxggm", "fit", "data.csv", "ring.txt"]
+    assert subprocess.check_output(command, text=True) == cli("fit data.csv ring.txt").out != ""
+
+
 @posix
 def test_ctrl_c_ends_the_process_in_silence(cli):
     os.mkfifo("slow.csv")
