@@ -25,6 +25,7 @@ _MISSING = {
     "pairwise": "use each pair's complete rows",
     "raise": "stop at a gap",
 }
+_DIRECTIONS = ("both", "forward", "backward")
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 _DATA = (
@@ -53,9 +54,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, build in _COMMANDS.items():
-        text = build.__doc__
-        build(commands.add_parser(name, help=text, description=text, allow_abbrev=False))
+    for build in _fit, _bootstrap, _select, _lasso, _impute, _table, _rake, _inspect:
+        name, text = build.__name__.lstrip("_"), build.__doc__
+        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        if name == "inspect":
+            build(own)
+        else:
+            own.add_argument("data", metavar="DATA", help=_DATA)
+            build(own)
+            _add_reading(own)
     words = list(sys.argv[1:] if argv is None else argv)
     # argparse takes -99,-98 for a flag, unless it is joined to its own.
     for k in reversed(range(len(words) - 1)):
@@ -71,33 +78,24 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def _fit(parser: argparse.ArgumentParser) -> None:
     """Fit a Gaussian graphical model."""
     add = parser.add_argument
-    add("data", metavar="DATA", help=_DATA)
     add("graph", metavar="GRAPH", help=_GRAPH)
     _add_covariance(parser)
     _add_rows(parser)
-    _add_ridge(parser)
     add("--standard-errors", action="store_true", help="add std_error, z and p_value to each edge")
-    _add_method(parser)
+    _add_fitting(parser)
     _add_limits(parser)
     _add_output(parser, "the edge table", "the network")
-    _add_reading(parser)
 
 
 def _bootstrap(parser: argparse.ArgumentParser) -> None:
     """Give intervals for the partial correlations, by resampling."""
     add = parser.add_argument
-    add("data", metavar="DATA", help=_DATA)
     _add_optional_graph(
         parser, "GRAPH", f"{_GRAPH}. With --reselect: optional, and as select's --start"
     )
     add("--resamples", metavar="B", type=_COUNT, default=1000, help="default: 1000")
     add("--seed", metavar="S", type=_WHOLE, default=0, help="default: 0")
-    add(
-        "--kind",
-        choices=("nonparametric", "parametric", "jackknife", "case-drop"),
-        default="nonparametric",
-        help="default: nonparametric",
-    )
+    _add_choice(parser, "--kind", "nonparametric", "parametric", "jackknife", "case-drop")
     add(
         "--level",
         type=_number(float, lambda value: 0 < value < 1, "a number between 0 and 1"),
@@ -105,8 +103,7 @@ def _bootstrap(parser: argparse.ArgumentParser) -> None:
         help="the coverage of the intervals (default: 0.95)",
     )
     _add_rows(parser)
-    _add_ridge(parser)
-    _add_method(parser)
+    _add_fitting(parser)
     _add_limits(parser, iterations=False)
     search = parser.add_argument_group("searching for the graph")
     text = "search for the graph, and again in every resample"
@@ -114,32 +111,27 @@ def _bootstrap(parser: argparse.ArgumentParser) -> None:
     text = "a stepwise search (the default), or the lasso, of all pairs of the variables"
     search.add_argument("--search", choices=("select", "lasso"), help=text)
     _add_criterion(search, None)
-    _add_direction(search)
+    _add_choice(search, "--direction", *_DIRECTIONS)
     _add_penalty(search)
     _add_columns(search)
     _add_output(parser, "the intervals", "the intervals")
-    _add_reading(parser)
 
 
 def _select(parser: argparse.ArgumentParser) -> None:
     """Search for a graph, one edge at a time."""
-    add = parser.add_argument
-    add("data", metavar="DATA", help=_DATA)
     _add_criterion(parser, "bic")
-    _add_direction(parser)
+    _add_choice(parser, "--direction", *_DIRECTIONS)
     _add_covariance(parser)
     _add_rows(parser)
     text = "the variables and the first edges; or lasso, to start from the lasso's graph"
-    add("--start", dest="graph", metavar="GRAPH", help=text)
+    parser.add_argument("--start", dest="graph", metavar="GRAPH", help=text)
     _add_columns(parser)
     _add_output(parser, "the edge table", "the network")
-    _add_reading(parser)
 
 
 def _lasso(parser: argparse.ArgumentParser) -> None:
     """Find a graph by the graphical lasso."""
     add = parser.add_argument
-    add("data", metavar="DATA", help=_DATA)
     _add_penalty(parser)
     add("--within", dest="graph", metavar="GRAPH", help="the variables, and the edges allowed")
     _add_criterion(parser, "ebic")
@@ -148,28 +140,23 @@ def _lasso(parser: argparse.ArgumentParser) -> None:
     _add_columns(parser)
     _add_limits(parser, iterations=False)
     _add_output(parser, "the edge table", "the network")
-    _add_reading(parser)
 
 
 def _impute(parser: argparse.ArgumentParser) -> None:
     """Fill the gaps in the data with their conditional means under a fitted model."""
     add = parser.add_argument
-    add("data", metavar="DATA", help=_DATA)
     add("graph", metavar="GRAPH", help=_GRAPH)
     text = "add a column NAME_sd for each variable, which is 0 where a value was observed"
     add("--standard-deviations", action="store_true", help=text)
     _add_rows(parser, ("ml", "drop", "pairwise"))
-    _add_ridge(parser)
-    _add_method(parser)
+    _add_fitting(parser)
     _add_limits(parser)
     _add_output(parser, "the filled data, which are printed otherwise,", None)
-    _add_reading(parser)
 
 
 def _table(parser: argparse.ArgumentParser) -> None:
     """Fit a hierarchical log-linear model to categorical data."""
     add = parser.add_argument
-    add("data", metavar="DATA", help=_DATA)
     text = f"{_LINES.format('margin')}. With --select: optional, and the first model"
     _add_optional_graph(parser, "MARGINS", text)
     add("--counts", metavar="COLUMN", help="the rows are cells, and this column holds their counts")
@@ -177,60 +164,40 @@ def _table(parser: argparse.ArgumentParser) -> None:
     text = "a table to scale, with a row for each cell; its zeros and absent cells stay zero"
     add("--start", metavar="FILE", help=text)
     text = "stop at a missing value (the default), or drop its row"
-    add("--missing", choices=("raise", "drop"), default="raise", help=text)
+    _add_choice(parser, "--missing", "raise", "drop", text=text)
     _add_limits(parser)
     search = parser.add_argument_group("searching for the margins")
     search.add_argument("--select", action="store_true", help="search, one step at a time")
     search.add_argument("--criterion", choices=("aic", "bic"), default="bic", help="default: bic")
-    _add_direction(search)
+    _add_choice(search, "--direction", *_DIRECTIONS)
     _add_columns(search, "all")
     _add_output(parser, "the fitted counts (of --marginal, or of the whole table)", None)
-    _add_reading(parser)
 
 
 def _rake(parser: argparse.ArgumentParser) -> None:
     """Weight the rows of a sample so that its margins meet known totals."""
     add = parser.add_argument
-    add("data", metavar="DATA", help=_DATA)
     text = "a file of totals: a margin's cells, a cross-table, or columns variable, level, total"
     add("targets", metavar="TARGETS", nargs="+", help=text)
     add("--weights", metavar="COLUMN", help="the column of the weights to start from")
     text = "keep each weight within these multiples of the mean weight, such as 0.3,3"
     add("--bounds", metavar="LOW,HIGH", type=lambda pair: pair.split(","), help=text)
     text = "stop at a missing value (the default), or give its row no weight"
-    add("--missing", choices=("raise", "drop"), default="raise", help=text)
+    _add_choice(parser, "--missing", "raise", "drop", text=text)
     _add_limits(parser, iterations=False)
     _add_output(parser, "the data with their weights, which are printed otherwise,", None)
-    _add_reading(parser)
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
     """Show a graph's junction tree, and the method and memory that a fit would take."""
     parser.add_argument("graph", metavar="GRAPH", help=_GRAPH)
-    parser.add_argument(
-        "--triangulation",
-        choices=("auto", "mcs-m", "min-degree", "min-fill", "nested-dissection"),
-        default="auto",
-        help="default: auto",
-    )
+    orders = "mcs-m", "min-degree", "min-fill", "nested-dissection"
+    _add_choice(parser, "--triangulation", "auto", *orders)
     text = "also show each device's memory and what they exchange, were a fit split over N"
     parser.add_argument("--devices", metavar="N", type=_COUNT, help=text)
     _add_method(parser)
     _add_encoding(parser)
-    parser.set_defaults(data=None)
     _add_output(parser, None, "the junction tree")
-
-
-_COMMANDS = {
-    "fit": _fit,
-    "bootstrap": _bootstrap,
-    "select": _select,
-    "lasso": _lasso,
-    "impute": _impute,
-    "table": _table,
-    "rake": _rake,
-    "inspect": _inspect,
-}
 
 
 def _add_optional_graph(parser: argparse.ArgumentParser, name: str, text: str) -> None:
@@ -248,19 +215,16 @@ def _add_rows(parser: argparse.ArgumentParser, choices: Sequence[str] = tuple(_M
     either("--weights", metavar="COLUMN", help="the column of each row's frequency")
     text = "the column that says how much of a population each row stands for, on any scale"
     either("--survey-weights", metavar="COLUMN", help=text)
-    kinds, text = (
-        ("pearson", "spearman", "polychoric"),
-        "the last two suit ratings (default: pearson)",
-    )
-    parser.add_argument("--correlation", choices=kinds, default="pearson", help=text)
+    text = "the last two suit ratings (default: pearson)"
+    _add_choice(parser, "--correlation", "pearson", "spearman", "polychoric", text=text)
     text = "; ".join(f"{choice}: {_MISSING[choice]}" for choice in choices)
-    text += f" (default: {choices[0]})"
-    parser.add_argument("--missing", choices=choices, default=choices[0], help=text)
+    _add_choice(parser, "--missing", *choices, text=f"{text} (default: {choices[0]})")
 
 
-def _add_ridge(parser: argparse.ArgumentParser) -> None:
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
     text = "multiply the variances by 1 + R"
     parser.add_argument("--ridge", metavar="R", type=_NOT_NEGATIVE, default=0.0, help=text)
+    _add_method(parser)
 
 
 def _add_penalty(group: Any) -> None:
@@ -275,9 +239,9 @@ def _add_criterion(group: Any, default: str | None) -> None:
     add("--gamma", type=_NOT_NEGATIVE, default=0.5, help="the parameter of ebic (default: 0.5)")
 
 
-def _add_direction(group: Any) -> None:
-    directions = ("both", "forward", "backward")
-    group.add_argument("--direction", choices=directions, default="both", help="default: both")
+def _add_choice(group: Any, flag: str, *words: str, text: str = "default: %(default)s") -> None:
+    """A flag that takes one of some words, and by default the first."""
+    group.add_argument(flag, choices=words, default=words[0], help=text)
 
 
 def _add_columns(group: Any, default: str = "all of numbers") -> None:

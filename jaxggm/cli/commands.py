@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from dataclasses import fields
 from importlib import import_module
+from typing import Any
 
 from jaxggm.cli.cache import compilation_cache
 from jaxggm.cli.output import (
@@ -18,19 +19,11 @@ from jaxggm.cli.output import (
     write_plot,
 )
 from jaxggm.errors import InputError
-from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.inputs.files.source import Dialect
 
-# Each command is the function of its name in one of these modules, imported only if it is run.
-_MODULES = {
-    "fit": "gaussian_commands",
-    "bootstrap": "gaussian_commands",
-    "select": "gaussian_commands",
-    "lasso": "gaussian_commands",
-    "impute": "gaussian_commands",
-    "table": "table_commands",
-    "rake": "table_commands",
-    "inspect": "graph_commands",
-}
+# Each command is the function of its name in gaussian_commands or here, imported only if it is run.
+_MODULES = {"table": "table_commands", "rake": "table_commands", "inspect": "graph_commands"}
+EVERY_COLUMN: dict[str, Any] = {"columns": None, "exclude": None}
 
 
 def run(args: Namespace) -> bool:
@@ -43,9 +36,9 @@ def run(args: Namespace) -> bool:
     dialect = Dialect(
         **{field.name: given[field.name] for field in fields(Dialect) if field.name in given}
     )
-    command = getattr(import_module(f"jaxggm.cli.{_MODULES[args.command]}"), args.command)
+    module = import_module(f"jaxggm.cli.{_MODULES.get(args.command, 'gaussian_commands')}")
     with compilation_cache(not args.no_cache):
-        report = command(args, dialect)
+        report = getattr(module, args.command)(args, dialect)
         shown = _shown(args, report)
         try:
             _write_files(args, report)

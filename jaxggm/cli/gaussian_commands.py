@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxggm
-from jaxggm.cli.commands import refuse_flags
+from jaxggm.cli.commands import EVERY_COLUMN, refuse_flags
 from jaxggm.cli.output import Report, aligned, attributes, unused_name
 from jaxggm.cli.wording import as_flags
 from jaxggm.errors import InputError
-from jaxggm.inputs.files.copies import copy_of
 from jaxggm.inputs.files.loading import Problem, read_covariance, read_observations
-from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.inputs.files.source import Dialect
 from jaxggm.inputs.frames import as_table
 from jaxggm.report.messages import listed, warn
 
@@ -24,10 +23,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FIGURES = "n nodes method converged iterations residual log_likelihood deviance df p_value aic bic"
-_EVERY_COLUMN: dict[str, Any] = {"columns": None, "exclude": None}
 _NO_LASSO: dict[str, Any] = {"penalty": None, "refit": False}
 _NO_STEPS: dict[str, Any] = {"direction": "both"}
-_NO_SEARCH = _EVERY_COLUMN | _NO_LASSO | _NO_STEPS | {"search": None, "gamma": 0.5}
+_NO_SEARCH = EVERY_COLUMN | _NO_LASSO | _NO_STEPS | {"search": None, "gamma": 0.5}
 
 
 def fit(args: Namespace, dialect: Dialect) -> Report:
@@ -86,6 +84,8 @@ def impute(args: Namespace, dialect: Dialect) -> Report:
     """The data with their gaps filled."""
     import pandas as pd
 
+    from jaxggm.inputs.files.copies import copy_of
+
     problem = _problem(args, dialect, args.graph)
     model = _fitted(args, problem)
     given = as_table(problem.data)
@@ -132,22 +132,18 @@ def _warn_of_range(given: pd.DataFrame, filled: pd.DataFrame) -> None:
 
 def _problem(args: Namespace, dialect: Dialect, graph: str | None) -> Problem:
     if graph is not None:
-        refuse_flags(args, _EVERY_COLUMN, "is not allowed with a graph, which names the variables")
-    columns: dict[str, Any] = {
-        "chosen": vars(args).get("columns"),
-        "excluded": vars(args).get("exclude"),
-    }
+        refuse_flags(args, EVERY_COLUMN, "is not allowed with a graph, which names the variables")
+    columns = vars(args).get("columns"), vars(args).get("exclude")
     if vars(args).get("covariance") is None:
+        flag = "--weights" if args.survey_weights is None else "--survey-weights"
+        weights = args.weights if args.survey_weights is None else args.survey_weights
         gaps = args.missing != "raise"
-        if args.survey_weights is None:
-            return read_observations(args.data, graph, dialect, args.weights, gaps=gaps, **columns)
-        options = {"gaps": gaps, "flag": "--survey-weights", **columns}
-        return read_observations(args.data, graph, dialect, args.survey_weights, **options)
+        return read_observations(args.data, graph, dialect, weights, *columns, gaps=gaps, flag=flag)
     if args.weights is not None or args.missing in ("ml", "pairwise"):
         raise InputError("--weights and --missing are about rows of data, not --covariance")
     unused = {"survey_weights": None, "correlation": "pearson"}
     refuse_flags(args, unused, "is about rows of data, not --covariance")
-    return read_covariance(args.data, graph, dialect, **columns)
+    return read_covariance(args.data, graph, dialect, *columns)
 
 
 def _sample(args: Namespace, problem: Problem) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxggm.arrays.describe import describe
 from jaxggm.cli.output import Report
 from jaxggm.inputs.files.graph_files import read_graph
-from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.inputs.files.source import Dialect
 from jaxggm.memory import readable
 
 if TYPE_CHECKING:

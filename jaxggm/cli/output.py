@@ -14,6 +14,7 @@ import sys
 import warnings
 from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -59,12 +60,10 @@ def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str]) -> N
             raise InputError(f"--out {out}: the file is written as CSV; end its name in .csv")
         _check_target("--out", out, taken)
     if plot is not None:
-        from jaxggm.report.plots import require_matplotlib
-
         if Path(plot).suffix.lower() not in PICTURES:
             raise InputError(f"--plot {plot}: the name must end in {', '.join(PICTURES)}")
         _check_target("--plot", plot, taken)
-        require_matplotlib()
+        import_module("jaxggm.report.canvas")  # It says what to install.
 
 
 def _check_target(flag: str, path: str, taken: list[os.stat_result]) -> None:
@@ -150,17 +149,15 @@ def guarded(table: pd.DataFrame, copy: bool) -> pd.DataFrame:
 
 def write_plot(path: str, draw: Callable[[], Axes]) -> None:
     """Save the figure that `draw` makes, with no screen."""
-    import matplotlib
+    from jaxggm.report.canvas import pyplot
 
-    matplotlib.use("agg")
-    from matplotlib import pyplot
-
+    pyplot.switch_backend("agg")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         figure: Any = draw().figure
         try:
             # An SVG keeps names as text, which the viewer's fonts can show in any script.
-            with replacing(path) as draft, matplotlib.rc_context({"svg.fonttype": "none"}):
+            with replacing(path) as draft, pyplot.rc_context({"svg.fonttype": "none"}):
                 figure.savefig(draft, dpi=150, bbox_inches="tight")
         finally:
             pyplot.close(figure)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 import jaxggm
-from jaxggm.cli.commands import refuse_flags
+from jaxggm.cli.commands import EVERY_COLUMN, refuse_flags
 from jaxggm.cli.output import Report, aligned, attributes, unused_name
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.inputs.files.cell_files import Cases, read_cases, read_sample, read_start
 from jaxggm.inputs.files.copies import copy_of
 from jaxggm.inputs.files.loading import find_listed
-from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.inputs.files.source import Dialect
 
 MAX_WRITTEN_CELLS = 10**7
 
@@ -23,7 +23,6 @@ _FIGURES = (
     "n levels converged iterations residual deviance pearson df p_value "
     "adjusted_df log_likelihood aic bic margins"
 )
-_EVERY_COLUMN: dict[str, Any] = {"columns": None, "exclude": None}
 
 
 def table(args: Namespace, dialect: Dialect) -> Report:
@@ -32,10 +31,10 @@ def table(args: Namespace, dialect: Dialect) -> Report:
         fixed = {"start": None, "tol": 1e-8, "max_iter": None}
         refuse_flags(args, fixed, "cannot be used with --select")
     else:
-        search = _EVERY_COLUMN | {"criterion": "bic", "direction": "both"}
+        search = EVERY_COLUMN | {"criterion": "bic", "direction": "both"}
         refuse_flags(args, search, "is about the search, and needs --select")
     if args.graph is not None:
-        refuse_flags(args, _EVERY_COLUMN, "is not allowed with margins, which name the variables")
+        refuse_flags(args, EVERY_COLUMN, "is not allowed with margins, which name the variables")
     columns = {"chosen": args.columns, "excluded": args.exclude, "gaps": args.missing == "drop"}
     cases = read_cases(args.data, args.graph, dialect, args.counts, **columns)
     if lost := len(cases.data) - len(cases.data.dropna()):
@@ -50,7 +49,7 @@ def table(args: Namespace, dialect: Dialect) -> Report:
             f"the table of fitted counts has more than {MAX_WRITTEN_CELLS:,} cells; "
             "name fewer variables with --marginal"
         )
-    fit = _selected(args, cases) if args.select else _fitted(args, dialect, cases, variables)
+    fit = _fitted(args, dialect, cases, variables)
 
     def fitted() -> pd.DataFrame:
         cells = pd.MultiIndex.from_product([fit.levels[name] for name in names], names=names)
@@ -67,19 +66,14 @@ def table(args: Namespace, dialect: Dialect) -> Report:
     return Report(text, json, fitted, converged=fit.converged)
 
 
-def _fitted(
-    args: Namespace, dialect: Dialect, cases: Cases, variables: list[Any]
-) -> jaxggm.TableFit:
+def _fitted(args: Namespace, dialect: Dialect, cases: Cases, variables: list[Any]) -> Any:
     data, margins, counts = cases
+    if args.select:
+        options = attributes(args, "criterion direction")
+        return jaxggm.select_table(data.dropna(), margins, counts=counts, **options)
     start = None if args.start is None else read_start(args.start, dialect, variables, counts)
     options = attributes(args, "tol max_iter missing")
     return jaxggm.fit_table(data, margins, counts=counts, start=start, **options)
-
-
-def _selected(args: Namespace, cases: Cases) -> jaxggm.TableFit:
-    data, margins, counts = cases
-    options = attributes(args, "criterion direction")
-    return jaxggm.select_table(data.dropna(), margins, counts=counts, **options)
 
 
 def rake(args: Namespace, dialect: Dialect) -> Report:

@@ -1,7 +1,5 @@
 """A fitted distribution: the product over the tree's nodes of P(new variables | separator)."""
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections.abc import Iterator, Sequence

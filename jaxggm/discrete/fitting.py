@@ -1,7 +1,5 @@
 """Fit a hierarchical log-linear model to data, or to its margins alone."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Hashable, Mapping
 from typing import Any

@@ -7,8 +7,6 @@ are as many as the model's parameters. Both are so found in time linear in the m
 without comparing pairs of margins.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence

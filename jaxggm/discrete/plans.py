@@ -1,7 +1,5 @@
 """A model planned for fitting, and one fit of it."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from functools import lru_cache
 from typing import NamedTuple

@@ -1,13 +1,12 @@
 """Survey weights that meet given margins: proportional fitting on rows, with no table."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxggm.discrete.generating_class import GeneratingClass, numbered
 from jaxggm.discrete.scaling import row_scaling
@@ -15,7 +14,8 @@ from jaxggm.discrete.scaling.ipf import Scaling
 from jaxggm.discrete.verdict import ROUNDING, check_agreement, warn_of_shortfall
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
-from jaxggm.inputs.categorical import as_frame, column_codes, level_numbers
+from jaxggm.inputs.categorical import as_frame, column_codes
+from jaxggm.inputs.matching import look_up
 from jaxggm.inputs.scalars import number
 from jaxggm.inputs.tables.cases import find_columns
 from jaxggm.inputs.tables.cells import cell_keys, cell_numbers, sizes_of
@@ -23,9 +23,6 @@ from jaxggm.inputs.tables.counts import as_numbers, check_total, first_bad_count
 from jaxggm.inputs.tables.slips import warn_of_lookalikes
 from jaxggm.inputs.tables.targets import Targets, read_targets
 from jaxggm.report.messages import check_choice, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def rake(
@@ -73,8 +70,6 @@ def rake(
         targets that disagree or give a cell twice; or a cell whose rows cannot reach its target
         within `bounds`.
     """
-    import pandas as pd
-
     tol, multiples = number("tol", tol, zero=True), _checked_bounds(bounds)
     check_choice("missing", missing, ("raise", "drop"))
     frame, given = _as_rows(data), read_targets(targets)
@@ -100,8 +95,6 @@ def _raked(
     bounds: np.ndarray | None,
     tol: float,
 ) -> np.ndarray:
-    import pandas as pd
-
     # Rows of one cell get one factor, so the sweeps run over the distinct cells. Under bounds,
     # that holds only for rows of one design weight.
     group, keys = pd.factorize(cell_keys(codes, margins.sizes))
@@ -143,8 +136,6 @@ def _checked_bounds(bounds: Any) -> np.ndarray | None:
 
 
 def _as_rows(data: Any) -> pd.DataFrame:
-    import pandas as pd
-
     if (frame := as_frame(data)) is not None:
         return frame
     if np.ndim(data) != 2:
@@ -161,7 +152,7 @@ def _matched_codes(
         levels = given.levels[name]
         codes, labels = column_codes(frame, column, 'Drop those rows with missing="drop"')
         warn_of_lookalikes({name: labels})
-        numbers = level_numbers(labels, levels)
+        numbers = look_up(labels, levels)
         for lost in np.flatnonzero(numbers < 0)[:1]:
             cure = "Spell them alike, merge the level with another, or give it a target."
             if name not in given.labelled:

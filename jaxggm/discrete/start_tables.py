@@ -1,7 +1,5 @@
 """A start table on the junction tree, and what its structural zeros rule out."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from jaxggm.discrete.distribution import Distribution

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,11 +56,3 @@ def column_codes(
             f"{frame.index[missing[0]]}. {way_out}, or give them a level of their own."
         )
     return codes.astype(np.min_scalar_type(len(levels))), levels
-
-
-def level_numbers(labels: Any, levels: Sequence[Any]) -> np.ndarray:
-    """The place of each label in `levels`, or -1. A file gives "7" where a frame has 7."""
-    spelled = {str(level): number for number, level in enumerate(levels)}
-    numbers = {level: number for number, level in enumerate(levels)}
-    found = [numbers[each] if each in numbers else spelled.get(str(each), -1) for each in labels]
-    return np.array(found, dtype=np.int64)

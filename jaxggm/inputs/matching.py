@@ -87,7 +87,7 @@ def _by_name(
 def _find(vertices: Any, columns: Sequence[Hashable]) -> np.ndarray | None:
     integers = isinstance(vertices, np.ndarray)
     labels = vertices.tolist() if integers else vertices
-    places = _look_up(labels, columns)
+    places = look_up(labels, columns)
     if not (lost := np.flatnonzero(places < 0)).size:
         found = [columns[column] for column in places.tolist()]
         refuse_repeats(found, "vertices")
@@ -100,12 +100,13 @@ def _find(vertices: Any, columns: Sequence[Hashable]) -> np.ndarray | None:
     raise InputError(_no_such_column(labels[lost[0]], len(lost) - 1, columns, by_position))
 
 
-def _look_up(labels: Sequence[Hashable], columns: Sequence[Hashable]) -> np.ndarray:
-    index = {name: column for column, name in enumerate(columns)}
+def look_up(labels: Any, known: Sequence[Hashable]) -> np.ndarray:
+    """The place of each label among the `known` names or levels, or -1."""
+    index = {name: place for place, name in enumerate(known)}
     places = np.array([index.get(label, -1) for label in labels], dtype=np.int64)
     if (places < 0).any():
         # A file or a formula gives "7" where a table has 7, and the other way round.
-        by_text = {str(name): column for column, name in enumerate(columns)}
+        by_text = {str(name): place for place, name in enumerate(known)}
         for k in np.flatnonzero(places < 0).tolist():
             places[k] = by_text.get(str(labels[k]), -1)
     return places
@@ -121,9 +122,13 @@ def _no_such_column(
             f"{message} Name the vertices as the columns are named, such as {columns[0]!r}. "
             "Positions count from 0, not from 1, and with named columns must include vertex 0."
         )
-    folded = {str(name).casefold(): name for name in columns}
-    nearest = get_close_matches(str(label).casefold(), folded, n=1, cutoff=0)
-    return f"{message} The nearest column name is {folded[nearest[0]]!r}."
+    return f"{message} The nearest column name is {nearest(label, columns)!r}."
+
+
+def nearest(label: Hashable, known: Sequence[Hashable]) -> Hashable:
+    """The one of the `known` names that is spelled most like `label`."""
+    folded = {str(name).casefold(): name for name in known}
+    return folded[get_close_matches(str(label).casefold(), folded, n=1, cutoff=0)[0]]
 
 
 def _positions(labels: Any, p: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Observations matched to a graph: checked cells, weights and the treatment of missing values."""
 
-from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,8 +7,10 @@ import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.graph.model import Graph
-from jaxggm.inputs.frames import as_table, is_instance, real_array
+from jaxggm.inputs.frames import as_table
 from jaxggm.inputs.graph_forms import match_columns
+from jaxggm.inputs.per_row import check_order, checked_weights
+from jaxggm.inputs.sketch import refuse_repeats
 from jaxggm.inputs.suspects import warn_of_codes, warn_of_sums
 from jaxggm.report.messages import check_choice, listed, warn
 
@@ -67,7 +68,8 @@ def observations(
         raise InputError("data has no rows")
     _warn_of_covariance(x, positions, table.width)
     if weights is not None:
-        weights = _checked_weights(weights, data, len(x), weights_name)
+        check_order(weights, data, weights_name)
+        weights = checked_weights(weights, len(x), weights_name)
     absent, in_column, extremes = _scan(x, model, missing)
     if (empty := np.flatnonzero(in_column == len(x))).size and (
         not unseen or len(empty) == model.p
@@ -98,10 +100,7 @@ def match_table(
     if model.p == 0:
         raise InputError("the graph has no vertices; list each variable, alone if it has no edge")
     if labels is not None and len(set(labels)) < len(labels):
-        counts = Counter(labels)
-        for label in model.nodes:
-            if counts[label] > 1:
-                raise InputError(f"{counts[label]} columns are named {label!r}; rename or drop one")
+        refuse_repeats(list(filter(set(model.nodes).__contains__, labels)), "columns")
     return model, np.asarray(positions)
 
 
@@ -172,29 +171,6 @@ def _refused_cell(value: float, label: Any, row: int) -> str:
     if np.isnan(value):
         return f"a value is missing {place}; fill it in, or drop the row"
     return f"data has an infinite value ({value}) {place}; correct it, or make it NaN if missing"
-
-
-def _checked_weights(weights: Any, data: Any, count: int, name: str) -> np.ndarray:
-    values = np.array(real_array(weights, name), dtype=np.float64)
-    if values.shape != (count,):
-        raise InputError(
-            f"{name} must have one value for each of the {count} rows, not shape {values.shape}"
-        )
-    if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
-        raise InputError(
-            f"{name} must be finite and not negative, but row {bad[0]} has {values[bad[0]]}"
-        )
-    if (
-        is_instance(weights, "pandas", "Series")
-        and is_instance(data, "pandas", "DataFrame")
-        and not weights.index.equals(data.index)
-        and weights.index.isin(data.index).all()
-    ):
-        raise InputError(
-            f"{name} has the row labels of data in another order; pass {name}.loc[data.index] "
-            f"to match by label, or {name}.to_numpy() to match by position"
-        )
-    return values
 
 
 def _check_total(total: float, name: str) -> None:

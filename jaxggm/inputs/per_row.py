@@ -54,18 +54,21 @@ def check_order(values: Any, data: Any, argument: str) -> None:
         )
 
 
+def checked_weights(weights: Any, count: int, name: str, gaps: bool = False) -> np.ndarray:
+    """A weight for each of `count` rows, which may be NaN if `gaps` are allowed."""
+    values = np.array(real_array(weights, name), dtype=np.float64)
+    if values.shape != (count,):
+        raise InputError(
+            f"{name} must have one value for each of the {count} rows, not shape {values.shape}"
+        )
+    for row in np.flatnonzero((values < 0) | (np.isinf(values) if gaps else ~np.isfinite(values))):
+        raise InputError(f"{name} must be finite and not negative, but row {row} has {values[row]}")
+    return values
+
+
 def checked_survey_weights(weights: Any, kept: np.ndarray) -> np.ndarray:
     """A weight for each row. One that is missing, as `rake` may leave it, becomes 0."""
-    values = np.array(real_array(weights, "survey_weights"), dtype=np.float64)
-    if values.shape != kept.shape:
-        raise InputError(
-            f"survey_weights must have one value for each of the {len(kept)} rows, not shape "
-            f"{values.shape}"
-        )
-    if (bad := np.flatnonzero(np.isinf(values) | (values < 0))).size:
-        raise InputError(
-            f"survey_weights must be finite and not negative, but row {bad[0]} has {values[bad[0]]}"
-        )
+    values = checked_weights(weights, len(kept), "survey_weights", gaps=True)
     if not (values[kept] > 0).any():
         raise InputError("no row in use has a positive value of survey_weights")
     if count := np.count_nonzero(np.isnan(values[kept])):

@@ -1,12 +1,12 @@
 """A copy of the user's table, of the same type, with new values in some columns."""
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxggm.inputs.frames import foreign_frame, is_instance, real_array
+from jaxggm.inputs.sketch import is_gap
 
 
 def rewritten(data: Any, positions: np.ndarray, values: np.ndarray) -> Any:
@@ -42,8 +42,7 @@ def missing_cells(data: Any, position: int) -> np.ndarray:
         column = frame[frame.columns[position]].to_list()
     else:
         column = data[list(data if isinstance(data, Mapping) else data.dtype.names)[position]]
-    blanks = None, np.ma.masked, getattr(sys.modules.get("pandas"), "NA", None)
-    return np.array([any(c is blank for blank in blanks) or c != c for c in column], dtype=bool)
+    return np.array([cell is np.ma.masked or is_gap(cell) for cell in column], dtype=bool)
 
 
 def _pandas(frame: Any, positions: np.ndarray, values: np.ndarray) -> Any:
@@ -75,23 +74,19 @@ def _foreign(frame: Any, positions: np.ndarray, values: np.ndarray) -> Any:
 
 def like(old: Any, new: np.ndarray) -> Any:
     """`new` in the container of `old`, which is an array or a column."""
-    if is_instance(old, "pandas", "Series"):
-        dtype = old.dtype if old.dtype.kind == "f" else np.float64
-        return type(old)(new, index=old.index, name=old.name, dtype=dtype)
-    if is_instance(old, "xarray", "DataArray"):
-        copy = old.copy(data=new.astype(old.dtype if old.dtype.kind == "f" else np.float64))
-        if np.dtype(old.encoding.get("dtype", float)).kind in "iu":
-            # Whole numbers that were packed to the range of the old values may not hold the new.
-            return copy.drop_encoding()
-        return copy
     if isinstance(old, list | tuple):
         return new.tolist()
-    if isinstance(old, np.ndarray):
-        new = new.astype(old.dtype if old.dtype.kind == "f" else np.float64)
-        if not isinstance(old, np.ma.MaskedArray):
-            return new
-        return np.ma.masked_array(new, np.isnan(new), fill_value=old.fill_value)
-    return _like_tensor(old, new)
+    dtype = old.dtype if getattr(getattr(old, "dtype", None), "kind", "") == "f" else np.float64
+    if is_instance(old, "pandas", "Series"):
+        return type(old)(new, index=old.index, name=old.name, dtype=dtype)
+    if is_instance(old, "xarray", "DataArray"):
+        copy = old.copy(data=new.astype(dtype))
+        # Whole numbers that were packed to the range of the old values may not hold the new.
+        packed = np.dtype(old.encoding.get("dtype", float)).kind in "iu"
+        return copy.drop_encoding() if packed else copy
+    if isinstance(old, np.ma.MaskedArray):
+        return np.ma.masked_array(new.astype(dtype), np.isnan(new), fill_value=old.fill_value)
+    return new.astype(dtype) if isinstance(old, np.ndarray) else _like_tensor(old, new)
 
 
 def _like_tensor(old: Any, new: np.ndarray) -> Any:

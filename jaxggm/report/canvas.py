@@ -1,37 +1,35 @@
-"""What every picture shares: the colours, the axes and the legend."""
+"""What every picture shares: Matplotlib, the colours, the axes and the legend.
 
-from __future__ import annotations
+Matplotlib is optional, so the other modules take it from here, and are imported only to draw.
+"""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
+try:
+    import matplotlib as mpl  # noqa: F401
+    from matplotlib import pyplot
     from matplotlib.axes import Axes
-
+except ImportError as error:
+    raise ImportError(
+        'Plots need matplotlib. Run `pip install ".[plot]"` in a clone of jaxggm, or '
+        "`pip install matplotlib`."
+    ) from error
 # Blue and vermilion of Okabe and Ito's palette, which every kind of colour blindness tells apart.
 POSITIVE, NEGATIVE = "#0072B2", "#D55E00"
 INK, GREY, PAPER = "#222222", "#8A8A8A", "#F4F4F4"
 
 
-def require_matplotlib() -> Any:
-    """Import pyplot, or say how to install it."""
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            'Plots need matplotlib. Run `pip install ".[plot]"` in a clone of jaxggm, or '
-            "`pip install matplotlib`."
-        ) from error
-    return pyplot
-
-
 def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:
     """`ax`, or the axes of a new figure of so many inches."""
-    if ax is not None:
-        return ax
-    return require_matplotlib().subplots(figsize=(width, height), layout="constrained")[1]
+    return ax or pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def inches_of(ax: Axes) -> np.ndarray:
+    """The width and the height of the slot that some axes have."""
+    return np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
 
 
 def short(name: Hashable, limit: int = 28) -> str:
@@ -59,8 +57,7 @@ def bare_axes(ax: Axes | None, xy: np.ndarray) -> tuple[Axes, float]:
         # The layout engine finds room for legends only if the axes fill their whole slot.
         ax.set_adjustable("datalim")
     else:
-        share = ax.get_position(original=True).size
-        inches = np.multiply(share, ax.figure.bbox.size) / ax.figure.dpi
+        inches = inches_of(ax)
     ax.update_datalim([low, high])
     ax.margins(0)
     ax.set_aspect("equal")

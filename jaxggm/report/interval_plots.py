@@ -1,17 +1,12 @@
 """Estimates with their intervals, a row each: of the edges, and of the variables' centralities."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxggm.errors import InputError
-from jaxggm.report.canvas import GREY, INK, NEGATIVE, PAPER, POSITIVE, require_matplotlib, short
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
+from jaxggm.report.canvas import GREY, INK, NEGATIVE, PAPER, POSITIVE, Axes, pyplot, short
 
 # One panel takes up to the first count of edges. More are shared out, so many to a panel.
 _ONE_PANEL, _EACH_PANEL, _MOST_PANELS = 130, 100, 6
@@ -128,7 +123,7 @@ def _edge_names(table: pd.DataFrame) -> list[str]:
 
 
 def _panels(count: int, width: float, height: float, sharex: bool = False) -> np.ndarray:
-    figure = require_matplotlib().figure(figsize=(width, height), layout="constrained")
+    figure = pyplot.figure(figsize=(width, height), layout="constrained")
     return figure.subplots(1, count, sharex=sharex, squeeze=False)[0]
 
 

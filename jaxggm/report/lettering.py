@@ -1,15 +1,10 @@
 """Where the names of vertices are written. Lengths are in printer's points."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxggm.report.canvas import INK
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxggm.report.canvas import INK, Axes, mpl
 
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 # The search for free places takes time quadratic in the names; more of them all go on top.
@@ -18,13 +13,10 @@ _MOST_PLACED = 300
 
 def text_widths(labels: list[str]) -> np.ndarray:
     """The width of each label in type of one point."""
-    from matplotlib.font_manager import FontProperties
-    from matplotlib.textpath import text_to_path
-
-    font = FontProperties(size=1)
+    font = mpl.font_manager.FontProperties(size=1)
 
     def width(line: str) -> float:
-        return text_to_path.get_text_width_height_descent(line, font, False)[0]
+        return mpl.textpath.text_to_path.get_text_width_height_descent(line, font, False)[0]
 
     return np.array([max(map(width, label.split("\n"))) for label in labels])
 

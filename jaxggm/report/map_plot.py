@@ -5,16 +5,12 @@ neighbours at the steps `d`. Partial correlations would show the stencil and the
 more than the field. Where cells are small, an ellipse stands for a block of them.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from jaxggm.report.canvas import GREY, INK, NEGATIVE, require_matplotlib
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxggm.report.canvas import GREY, INK, NEGATIVE, Axes, inches_of, mpl, pyplot
 
 # The least distance between ellipses, and the size of a new figure's map, in inches.
 _APART, _WIDTH, _HEIGHT = 0.19, 7.5, 6.0
@@ -49,12 +45,9 @@ def draw_map(
     places: Places, deviations: np.ndarray, correlations: np.ndarray, ax: Axes | None
 ) -> Axes:
     """Draw the map, and return its axes: the first, if it was cut into strips."""
-    pyplot = require_matplotlib()
-    from matplotlib.collections import PolyCollection
-
     low, high = _limits(places)
     span = high - low
-    panels, unit = _panels(pyplot, ax, span)
+    panels, unit = _panels(ax, span)
     colours = _colours(deviations)
     block, pitch = _blocks(places, unit)
     outlines, negative = _outlines(places, correlations, block, pitch)
@@ -62,7 +55,9 @@ def draw_map(
     for number, panel in enumerate(panels):
         painted = _paint(panel, places, deviations, colours, pitch * unit)
         panel.add_collection(
-            PolyCollection(list(outlines), facecolors="none", edgecolors=inks, lw=0.6)
+            mpl.collections.PolyCollection(
+                list(outlines), facecolors="none", edgecolors=inks, lw=0.6
+            )
         )
         panel.set_xlim(*(low[0] + span[0] * np.array([number, number + 1]) / len(panels)))
         downwards = places.raster is not None and places.raster.downwards
@@ -91,13 +86,10 @@ def _borders(centres: np.ndarray) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - inner[0]], inner, [2 * centres[-1] - inner[-1]]])
 
 
-def _panels(pyplot: Any, ax: Axes | None, span: np.ndarray) -> tuple[list[Axes], float]:
+def _panels(ax: Axes | None, span: np.ndarray) -> tuple[list[Axes], float]:
     """The axes, and the inches that one unit takes on them."""
     if ax is not None:
-        inches = (
-            np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
-        )
-        return [ax], float((inches * (0.85, 1) / span).min())
+        return [ax], float((inches_of(ax) * (0.85, 1) / span).min())
     count = min(int(np.ceil(span[0] / span[1] / _WIDEST)), 6)
     unit = min(_WIDTH * count / span[0], _HEIGHT / span[1])
     size = max(unit * span[0] / count, 4.5) + 1.6, max(count * (unit * span[1] + 0.25) + 0.7, 3)
@@ -107,13 +99,11 @@ def _panels(pyplot: Any, ax: Axes | None, span: np.ndarray) -> tuple[list[Axes],
 
 def _colours(deviations: np.ndarray) -> dict[str, Any]:
     """Light enough for ink to show on, and not stretched by a few odd cells."""
-    from matplotlib import colormaps, colors
-
     low, high = np.quantile(deviations, [0.01, 0.99] if len(deviations) > 200 else [0, 1])
     if high < 1.001 * low:
         low, high = 0.9 * low, 1.1 * high
-    scale = colors.LogNorm if high > 8 * low else colors.Normalize
-    shades = colors.ListedColormap(colormaps["YlGnBu"](np.linspace(0.03, 0.68, 256)))
+    scale = mpl.colors.LogNorm if high > 8 * low else mpl.colors.Normalize
+    shades = mpl.colors.ListedColormap(mpl.colormaps["YlGnBu"](np.linspace(0.03, 0.68, 256)))
     return {"cmap": shades, "norm": scale(low, high)}
 
 
@@ -156,8 +146,6 @@ def _blocks(places: Places, unit: float) -> tuple[np.ndarray, float]:
         sides = np.maximum(np.round(max(least, cell.max()) / cell), 1)
         keys, pitch = ((places.xy - corner) / cell + 0.5) // sides, float((sides * cell).min())
     else:
-        from scipy.spatial import KDTree
-
         gaps = KDTree(places.xy).query(places.xy, 2)[0][:, 1]
         if len(gaps) == 1 or np.median(gaps) > 0.7 * least:
             return np.arange(len(gaps)), float(min(np.median(gaps), 2.5 * least))
@@ -186,8 +174,6 @@ def _outlines(
 def _paint(
     ax: Axes, places: Places, deviations: np.ndarray, colours: dict[str, Any], inches: float
 ) -> Any:
-    from matplotlib.collections import LineCollection
-
     if (raster := places.raster) is not None:
         image = np.full(raster.mask.shape, np.nan)
         image[raster.mask] = deviations
@@ -196,7 +182,9 @@ def _paint(
         return ax.pcolormesh(*borders, image, rasterized=True, **colours)
     if len(places.edges) <= _MOST_DRAWN_EDGES:
         ax.add_collection(
-            LineCollection(list(places.xy[places.edges]), colors=_LAND, lw=0.6, zorder=0)
+            mpl.collections.LineCollection(
+                list(places.xy[places.edges]), colors=_LAND, lw=0.6, zorder=0
+            )
         )
     crowd = min(1.0, 40 / np.sqrt(len(deviations)))
     area = (72 * 1.1 * inches * crowd) ** 2
@@ -205,8 +193,6 @@ def _paint(
 
 
 def _explain(panels: list[Axes], painted: Any, deviations: np.ndarray, negative: bool) -> None:
-    from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
-
     beyond = int(deviations.min() < painted.norm.vmin), int(deviations.max() > painted.norm.vmax)
     extend = (("neither", "max"), ("min", "both"))[beyond[0]][beyond[1]]
     bar = panels[0].figure.colorbar(painted, ax=panels, extend=extend, pad=0.02, aspect=28)
@@ -215,9 +201,9 @@ def _explain(panels: list[Axes], painted: Any, deviations: np.ndarray, negative:
     bar.outline.set(edgecolor=GREY, linewidth=0.5)
     if bar.ax.get_yscale() == "log":
         few = painted.norm.vmax < 300 * painted.norm.vmin
-        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if few else (1,)))
-        bar.ax.yaxis.set_major_formatter(FormatStrFormatter("%g"))
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        bar.ax.yaxis.set_major_locator(mpl.ticker.LogLocator(subs=(1, 2, 5) if few else (1,)))
+        bar.ax.yaxis.set_major_formatter(mpl.ticker.FormatStrFormatter("%g"))
+        bar.ax.yaxis.set_minor_formatter(mpl.ticker.NullFormatter())
     caption = "Ellipses: the relative reach of correlation in each direction"
     caption += ", negative where red" if negative else ""
     panels[0].set_title(caption, loc="left", fontsize=9, color=INK)

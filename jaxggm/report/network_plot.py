@@ -1,9 +1,7 @@
 """The picture of a network of partial correlations."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,15 +12,15 @@ from jaxggm.report.canvas import (
     NEGATIVE,
     PAPER,
     POSITIVE,
+    Axes,
     bare_axes,
     legend_below,
+    mpl,
     resize,
     short,
 )
+from jaxggm.report.plot_options import read_groups, read_labels, read_layout
 from jaxggm.report.positions import network_layout
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Tints of Okabe and Ito's colours, light enough to write on.
 _FILLS = ("#F2C35E", "#9AD2F2", "#66C5AB", "#F6EE8E", "#E0AFCA", "#B3B3B3", "#E69E66", "#7C9FE0")
@@ -51,8 +49,6 @@ def draw_network(
 
     `edges` are `(m, 2)` positions in `nodes`, and the options are those of `Fit.plot`.
     """
-    from jaxggm.report.plot_options import read_groups, read_labels, read_layout
-
     edges = np.asarray(edges, dtype=np.int64).reshape(-1, 2)
     values = np.nan_to_num(np.asarray(partial_correlations, dtype=float))
     names, codes = read_groups(nodes, groups)
@@ -83,10 +79,8 @@ def draw_network(
 
 def _line_styles(values: np.ndarray, largest: float, thickest: float) -> tuple[Any, np.ndarray]:
     """The colour and the width of each line. Weak ones fade, but none vanishes."""
-    from matplotlib.colors import to_rgba_array
-
     share = np.minimum(np.abs(values) / largest, 1)
-    colours = to_rgba_array([POSITIVE, NEGATIVE])[(values < 0).astype(int)]
+    colours = mpl.colors.to_rgba_array([POSITIVE, NEGATIVE])[(values < 0).astype(int)]
     colours[:, 3] = np.minimum(0.2 + share**0.7, 1)
     return colours, 0.25 + thickest * share
 
@@ -94,25 +88,23 @@ def _line_styles(values: np.ndarray, largest: float, thickest: float) -> tuple[A
 def _draw_edges(
     ax: Axes, segments: Any, values: np.ndarray, largest: float, thickest: float
 ) -> None:
-    from matplotlib.collections import LineCollection
-
     order = np.argsort(np.abs(values), kind="stable")
     colours, widths = _line_styles(values[order], largest, thickest)
-    lines = LineCollection(segments[order], colors=colours, linewidths=widths, zorder=1)
+    lines = mpl.collections.LineCollection(
+        segments[order], colors=colours, linewidths=widths, zorder=1
+    )
     lines.set_rasterized(len(values) > _MOST_VECTOR_LINES)
     ax.add_collection(lines, autolim=False)
 
 
 def _edge_legend(ax: Axes, largest: float, thickest: float, minimum: float, both: bool) -> None:
-    from matplotlib.lines import Line2D
-
     # The largest value of one significant digit that the scale holds.
     digit = 10 ** np.floor(np.log10(largest) + 1e-9)
     top = digit * np.floor(largest / digit + 1e-9)
     keys = top * np.array([1, 0.5, -0.5, -1] if both else [1, 0.5, 0.1])
     keys = keys[np.abs(keys) >= min(minimum, top)]
     handles = [
-        Line2D([], [], color=colour, linewidth=width, solid_capstyle="butt", label=text)
+        mpl.lines.Line2D([], [], color=colour, linewidth=width, solid_capstyle="butt", label=text)
         for colour, width, text in zip(
             *_line_styles(keys, largest, thickest),
             (f"{key:+.2g}".replace("-", "\u2212") for key in keys),
@@ -125,28 +117,24 @@ def _edge_legend(ax: Axes, largest: float, thickest: float, minimum: float, both
 
 def _group_colours(count: int) -> np.ndarray:
     """A colour for each group, and last that of the variables in none."""
-    from matplotlib import colormaps
-    from matplotlib.colors import to_rgba_array
-
     if count <= len(_FILLS):
-        return to_rgba_array([*_FILLS[:count], "white"])
+        return mpl.colors.to_rgba_array([*_FILLS[:count], "white"])
     if count <= 20:
-        colours = colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count])
+        colours = mpl.colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count])
     else:
-        colours = colormaps["turbo"](np.linspace(0.05, 0.95, count))
+        colours = mpl.colormaps["turbo"](np.linspace(0.05, 0.95, count))
     return np.vstack([0.3 + 0.7 * colours, np.ones(4)])
 
 
 def _group_legend(ax: Axes, names: list[str], colours: np.ndarray) -> None:
-    from matplotlib.legend import Legend
-    from matplotlib.lines import Line2D
-
     dot: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 9, "markeredgewidth": 0.6}
-    handles = [Line2D([], [], color=c, markeredgecolor=INK, **dot) for c in colours[:-1]]
+    handles = [mpl.lines.Line2D([], [], color=c, markeredgecolor=INK, **dot) for c in colours[:-1]]
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "borderpad": 0}
     # Before Matplotlib 3.10 a legend drops a name that begins with an underscore.
     blanks = [" "] * len(names)
-    legend = Legend(ax, handles, blanks, frameon=False, fontsize=9, handletextpad=0.2, **place)
+    legend = mpl.legend.Legend(
+        ax, handles, blanks, frameon=False, fontsize=9, handletextpad=0.2, **place
+    )
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
     ax.add_artist(legend).set_clip_on(False)
@@ -163,30 +151,19 @@ def _draw_vertices(
     asked: dict[int, str],
 ) -> None:
     """Short names go inside their vertices, and long ones beside them where there is most room."""
-    p, points = len(xy), xy * unit
-    room = _room(points, strength > 0)
-    names = {v: name for v, name in _candidates(nodes, strength, asked).items() if name}
+    p, room = len(xy), _room(xy * unit, strength > 0)
+    names = _candidates(nodes, strength, asked)
     widths = lettering.text_widths(list(names.values()))
     diameters = np.minimum(room, 30)
     # Most names are in one size of type, and the few longest in less.
     usual = max(np.quantile(widths, 0.8), 1.7) if names else np.inf
     size = min(0.84 * diameters.max() / usual, 10)
-    everyone = len(names) == p or len(asked) == p or p <= _ALWAYS_NAMED
+    everyone = p in (len(names), len(asked)) or p <= _ALWAYS_NAMED
     least = 6.5 if p <= _ALWAYS_NAMED else _SMALLEST_TYPE
     inside = everyone and size >= least and widths.max() <= 4
     if not inside:
         diameters = np.clip(0.6 * room, 0.7, 12 if p <= _ALWAYS_NAMED else 7)
-    large = diameters.max() > 4
-    ax.scatter(
-        xy[:, 0],
-        xy[:, 1],
-        s=diameters**2,
-        c=fills if fills is not None else PAPER if large else INK,
-        edgecolors=INK,
-        linewidths=np.minimum(diameters / 16, 0.9 if p <= _ALWAYS_NAMED else 0.4) * large,
-        zorder=2,
-        rasterized=p > _MOST_VECTOR_LINES,
-    )
+    _draw_discs(ax, xy, diameters, fills)
     if not names:
         return
     named, texts = np.array(list(names)), list(names.values())
@@ -198,28 +175,47 @@ def _draw_vertices(
         return
     size = 9 if p <= 40 else 7 if required.sum() <= _ALWAYS_NAMED else 5
     halves = lettering.half_boxes(texts, size)
-    kept = np.flatnonzero(required)
-    if not required.all():
-        order = np.lexsort((-strength[named], ~required))
-        order = order[(required | (strength[named] > 0))[order]]
-        free = order[lettering.with_room(points[named[order]], halves[order], _LANDMARKS)]
-        kept = np.union1d(kept, free)
+    kept = _with_landmarks(required, xy[named] * unit, halves, strength[named])
     offsets = lettering.offsets_beside(
-        points, edges, named[kept], halves[kept], diameters.max() / 2
+        xy * unit, edges, named[kept], halves[kept], diameters.max() / 2
     )
     lettering.write(ax, xy[named[kept]], [texts[k] for k in kept], size, offsets)
     for corner in (offsets - halves[kept], offsets + halves[kept]):
         ax.update_datalim(xy[named[kept]] + corner / unit)
 
 
+def _draw_discs(ax: Axes, xy: np.ndarray, diameters: np.ndarray, fills: np.ndarray | None) -> None:
+    large = diameters.max() > 4
+    ax.scatter(
+        xy[:, 0],
+        xy[:, 1],
+        s=diameters**2,
+        c=fills if fills is not None else PAPER if large else INK,
+        edgecolors=INK,
+        linewidths=np.minimum(diameters / 16, 0.9 if len(xy) <= _ALWAYS_NAMED else 0.4) * large,
+        zorder=2,
+        rasterized=len(xy) > _MOST_VECTOR_LINES,
+    )
+
+
+def _with_landmarks(
+    required: np.ndarray, points: np.ndarray, halves: np.ndarray, strength: np.ndarray
+) -> np.ndarray:
+    """The names that are required, and the strongest of the others that have room."""
+    order = np.lexsort((-strength, ~required))
+    order = order[(required | (strength > 0))[order]]
+    free = order[lettering.with_room(points[order], halves[order], _LANDMARKS)]
+    return np.union1d(np.flatnonzero(required), free)
+
+
 def _candidates(
     nodes: Sequence[Hashable], strength: np.ndarray, asked: dict[int, str]
 ) -> dict[int, str]:
     """The names that may be written. Of thousands, those are the strongest."""
-    if len(nodes) > _ALWAYS_NAMED and isinstance(nodes, range):
-        return asked
     chosen = range(len(nodes)) if len(nodes) <= 1000 else np.argsort(-strength)[:400].tolist()
-    return {v: short(nodes[v]) for v in chosen} | asked
+    if len(nodes) > _ALWAYS_NAMED and isinstance(nodes, range):
+        chosen = []
+    return {v: name for v, name in ({v: short(nodes[v]) for v in chosen} | asked).items() if name}
 
 
 def _room(points: np.ndarray, joined: np.ndarray) -> np.ndarray:

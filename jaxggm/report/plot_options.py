@@ -1,7 +1,5 @@
 """The `groups`, `layout` and `labels` of a picture, checked and matched to the variables."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -40,7 +38,7 @@ def _is_several(value: Any) -> bool:
 
 
 def _from_members(nodes: Sequence[Hashable], groups: Mapping[Any, Any]) -> np.ndarray:
-    place, codes = _places(nodes), np.full(len(nodes), -1)
+    place, codes = {node: v for v, node in enumerate(nodes)}, np.full(len(nodes), -1)
     for code, (name, members) in enumerate(groups.items()):
         for member in members if _is_several(members) else [members]:
             if not isinstance(member, Hashable) or member not in place:
@@ -83,10 +81,6 @@ def read_layout(nodes: Sequence[Hashable], layout: Any) -> np.ndarray:
     return xy
 
 
-def _places(nodes: Sequence[Hashable]) -> dict[Hashable, int]:
-    return {node: v for v, node in enumerate(nodes)}
-
-
 def _per_variable(
     nodes: Sequence[Hashable], given: Any, name: str, forms: str, spare: bool = False
 ) -> dict[int, Any]:
@@ -94,7 +88,6 @@ def _per_variable(
 
     `spare` allows names that are no variable. A Series, often a codebook's column, always may.
     """
-    place = _places(nodes)
     if isinstance(given, pd.Series):
         counted = given.index.equals(pd.RangeIndex(len(given)))
         if counted and not all(node in given.index for node in nodes):
@@ -104,14 +97,7 @@ def _per_variable(
         else:
             given, spare = dict(given.items()), True
     if isinstance(given, Mapping):
-        found = {place[key]: value for key, value in given.items() if key in place}
-        if len(found) < len(given) and not (spare and found):
-            stranger = next(key for key in given if key not in place)
-            raise InputError(
-                f"{name} names {stranger!r}, which is none of the variables "
-                f"({listed(nodes, np.arange(len(nodes)), 4)})"
-            )
-        return found
+        return _by_name(nodes, given, name, spare)
     unordered = isinstance(given, set | frozenset | pd.DataFrame)
     if not _is_several(given) or unordered or getattr(given, "ndim", 1) == 0:
         shown = repr(given) if isinstance(given, str) else type(given).__name__
@@ -121,3 +107,15 @@ def _per_variable(
             f"{name} has {len(given):,} entries for {len(nodes):,} variables. It must be {forms}"
         )
     return dict(enumerate(given))
+
+
+def _by_name(nodes: Sequence[Hashable], given: Any, name: str, spare: bool) -> dict[int, Any]:
+    place = {node: v for v, node in enumerate(nodes)}
+    found = {place[key]: value for key, value in given.items() if key in place}
+    if len(found) < len(given) and not (spare and found):
+        stranger = next(key for key in given if key not in place)
+        raise InputError(
+            f"{name} names {stranger!r}, which is none of the variables "
+            f"({listed(nodes, np.arange(len(nodes)), 4)})"
+        )
+    return found

@@ -1,38 +1,29 @@
 """The picture of a junction tree, and the way in to those of a network and of intervals."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from jaxggm.graph.forest import depths
+from jaxggm.graph.junction import JunctionTree, junction_tree
+from jaxggm.graph.model import Graph
 from jaxggm.report.canvas import (
     GREY,
     INK,
-    NEGATIVE,
-    PAPER,
     POSITIVE,
+    Axes,
     axes_or_new,
     bare_axes,
     legend_below,
-    require_matplotlib,
+    mpl,
     short,
 )
 from jaxggm.report.interval_plots import draw_intervals
 from jaxggm.report.network_plot import draw_network
 from jaxggm.report.positions import layout
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from jaxggm.graph.junction import JunctionTree
-    from jaxggm.graph.model import Graph
-
-__all__ = [
-    "GREY", "INK", "NEGATIVE", "PAPER", "POSITIVE", "axes_or_new", "draw_intervals",
-    "draw_junction_tree", "draw_network", "require_matplotlib",
-]  # fmt: skip
+__all__ = ["draw_intervals", "draw_junction_tree", "draw_network"]
 
 _MAX_OUTLINE_NODES = 40
 
@@ -43,8 +34,6 @@ def draw_junction_tree(graph: Graph, ax: Axes | None = None, triangulation: str 
     A tree of up to 40 nodes is an outline that lists the variables of each node. A larger one is a
     network whose nodes are coloured by their number of variables.
     """
-    from jaxggm.graph.junction import junction_tree
-
     tree = junction_tree(graph, triangulation)
     count = len(tree.parent)
     listed = count <= _MAX_OUTLINE_NODES
@@ -55,8 +44,6 @@ def draw_junction_tree(graph: Graph, ax: Axes | None = None, triangulation: str 
 
 
 def _draw_outline(tree: JunctionTree, nodes: Sequence[Hashable], ax: Axes | None) -> Axes:
-    from jaxggm.graph.forest import depths
-
     def names(vertices: np.ndarray) -> str:
         more = f" and {len(vertices) - 5} more" if len(vertices) > 6 else ""
         return ", ".join(short(nodes[v]) for v in vertices[: 5 if more else 6]) + more
@@ -87,16 +74,13 @@ def _draw_dots(tree: JunctionTree, ax: Axes | None) -> Axes:
     edges = np.column_stack([tree.parent[children], children])
     xy = layout(len(tree.parent), edges, np.ones(len(edges)))
     ax, unit = bare_axes(ax, xy)
-    from matplotlib.collections import LineCollection
-    from matplotlib.ticker import MaxNLocator
-
     lines: Any = xy[edges]
-    ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.6, zorder=1))
+    ax.add_collection(mpl.collections.LineCollection(lines, colors=GREY, linewidths=0.6, zorder=1))
     order = np.argsort(tree.widths, kind="stable")
     widths = tree.widths[order]
     areas = np.clip(unit, 4, 12) ** 2 * (0.2 + 1.3 * widths / tree.width)
     x, y = xy[order].T
     dots = ax.scatter(x, y, s=areas, c=widths, cmap="viridis_r", vmin=0, linewidths=0)
-    ticks = MaxNLocator(integer=True)
+    ticks = mpl.ticker.MaxNLocator(integer=True)
     ax.figure.colorbar(dots, ax=ax, shrink=0.5, ticks=ticks, label="variables in the node")
     return ax

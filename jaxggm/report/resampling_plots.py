@@ -1,21 +1,15 @@
 """Pictures of a network's stability, and of the networks of several groups."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxggm.errors import InputError
-from jaxggm.report.canvas import GREY, INK, NEGATIVE, POSITIVE, axes_or_new, require_matplotlib
-from jaxggm.report.plots import draw_network
+from jaxggm.graph.model import Graph
+from jaxggm.report.canvas import GREY, INK, NEGATIVE, POSITIVE, Axes, axes_or_new, mpl, pyplot
+from jaxggm.report.network_plot import draw_network
 from jaxggm.report.positions import network_layout
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from jaxggm.graph.model import Graph
 
 # Okabe and Ito's colours, each with a marker of its own for print in grey.
 _COLOURS = (INK, POSITIVE, "#009E73", "#E69F00", NEGATIVE, "#CC79A7")
@@ -34,8 +28,6 @@ def draw_stability(
 
     A share is borne where the whole bar is above `threshold`.
     """
-    from matplotlib.ticker import PercentFormatter
-
     ax, steps, lowest = axes_or_new(ax, 8.5, 4.5), np.unique(shares), threshold
     ax.axhline(threshold, color=GREY, linewidth=0.9, linestyle="--")
     known = [name for name, values in correlations.items() if not np.isnan(values).any()]
@@ -50,7 +42,7 @@ def draw_stability(
         lowest = min(lowest, low.min())
     ax.set(xlim=(0, 0.8), ylim=(lowest - 0.05, 1.02), xlabel="rows dropped")
     ax.set_ylabel("correlation with the whole sample\n(median, down to the 5th percentile)")
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_formatter(mpl.ticker.PercentFormatter(1))
     ax.spines[["top", "right"]].set_visible(False)
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
     ax.legend(title="measure (coefficient)", frameon=False, fontsize=9, title_fontsize=9, **place)
@@ -79,5 +71,5 @@ def _grid(count: int, xy: np.ndarray) -> np.ndarray:
     columns, span = -(-count // rows), np.ptp(xy, axis=0) + 1e-9
     width, height = min(3.5 + 0.4 * len(xy) ** 0.5, 8) * np.maximum(span / span.max(), 0.6)
     size = (columns * width, rows * (height + 0.9))
-    figure = require_matplotlib().figure(figsize=size, layout="constrained")
+    figure = pyplot.figure(figsize=size, layout="constrained")
     return np.array([figure.add_subplot(rows, columns, 1 + number) for number in range(count)])

@@ -1,7 +1,5 @@
 """A result in words and figures, for a terminal and for a notebook."""
 
-from __future__ import annotations
-
 from html import escape
 from textwrap import fill
 from typing import NamedTuple

@@ -143,6 +143,7 @@ def test_bad_arguments_are_exit_2(cli, line, words):
 
 def test_a_plot_without_matplotlib_says_what_to_install(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.delitem(sys.modules, "jaxggm.report.canvas", raising=False)
     cli.refuses(f"{FIT} --plot net.png", "pip install")
 
 

@@ -90,6 +90,7 @@ def test_a_copy_reads_back_as_what_was_written(cli, dialect, words, seed):
         ("sex;x\nm;1.200\nf;950", "--decimal comma", ["1200", "950"], None),
         ("sex;x\nm;1.200\nf;950", "", ["1.200", "950"], "'1.200' can be read in two ways"),
         ("sex;x;y\nm;1.200;1,5\nf;2.5;2,25", "", ["1.200", "2.5"], None),
+        ("sex;x;y;z\nm;1.200;1,5;2.5\nf;950;2;3", "", ["1.200", "950"], "'1.200' can be read in"),
         ("sex;x;y\nm;1,3;1,5\nf;1,2,4;2,25", "", ["1,3", "1,2,4"], None),
         ('sex,x\nm,"1,3"\nf,2', "", ["1,3", "2"], "'1,3' can be read in two ways"),
         ("sex,x\nm,none\nf,-99", "--na none,-99", ["none", "-99"], None),
@@ -100,6 +101,12 @@ def test_a_copy_reads_back_as_what_was_written(cli, dialect, words, seed):
 )
 def test_cells_in_doubt(cli, text, flags, cells, warning):
     assert raked(cli, text, flags, warning)["x"] == cells
+
+
+def test_one_word_of_a_code_page_is_not_taken_for_utf_16(cli):
+    Path("sample.csv").write_text("sex,name\nm,订澳垮奥\nf,José\n", "gbk")
+    assert copied(cli, "sample.csv", "use --encoding")["sex"] == ["m", "f"]
+    assert copied(cli, "--encoding gbk sample.csv")["name"] == ["订澳垮奥", "José"]
 
 
 def test_a_workbook_is_copied_as_it_is_shown(cli):

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from jaxggm import InputError
 from jaxggm.inputs.covariances import read_covariance
 from jaxggm.inputs.files import loading
-from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.inputs.files.source import Dialect
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist, pdist
 import jaxggm
 from jaxggm.inputs.graph_forms import as_graph
 from jaxggm.report import plots
+from jaxggm.report.canvas import GREY, NEGATIVE, POSITIVE
 from jaxggm.report.positions import layout, network_layout, off_the_edges
 
 matplotlib.use("agg")
@@ -44,7 +45,7 @@ def test_edges_show_sign_and_size():
         )
     }
     colours, widths = zip(*(drawn[edge] for edge in values), strict=True)
-    assert [c.upper() for c in colours] == [plots.POSITIVE, plots.NEGATIVE, plots.POSITIVE]
+    assert [c.upper() for c in colours] == [POSITIVE, NEGATIVE, POSITIVE]
     assert widths[0] > widths[1] > widths[2] > 0
     assert texts(ax) == list("abcd")
 
@@ -107,9 +108,9 @@ def test_intervals_are_sorted_and_coloured_by_their_side_of_zero():
     ax = plots.draw_intervals(table)
     assert [label.get_text()[4:] for label in ax.get_yticklabels()] == ["$c$", "d", "b"]
     drawn = {to_hex(c.get_color()[0]).upper(): c.get_segments()[0] for c in ax.collections[:3]}
-    assert drawn[plots.NEGATIVE].tolist() == [[-0.4, 0], [-0.2, 0]]
-    assert drawn[plots.GREY].tolist() == [[-0.1, 1], [0.2, 1]]
-    assert drawn[plots.POSITIVE].tolist() == [[0.4, 2], [0.6, 2]]
+    assert drawn[NEGATIVE].tolist() == [[-0.4, 0], [-0.2, 0]]
+    assert drawn[GREY].tolist() == [[-0.1, 1], [0.2, 1]]
+    assert drawn[POSITIVE].tolist() == [[0.4, 2], [0.6, 2]]
     assert not plots.draw_intervals(pd.concat([table] * 201)).get_yticklabels()
     assert not plots.draw_intervals(table[:0]).get_yticklabels()
 

@@ -9,8 +9,6 @@ A part that is itself a margin has as much rank as possible cells, so a decompos
 no linear algebra.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Where each cell of a junction tree's tables lies in one flat buffer."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from decimal import Decimal

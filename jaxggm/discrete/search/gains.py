@@ -7,8 +7,6 @@ search must decide. Terms that the data cannot tell apart make the score large a
 statistic small, so they lead to a refit.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

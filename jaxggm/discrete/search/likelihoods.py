@@ -5,8 +5,6 @@ closed form, and any other part is carried over from the last graph. So a change
 one part that it touches, or none.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple

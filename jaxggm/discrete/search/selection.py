@@ -1,7 +1,5 @@
 """Choose a graphical model of a table by an information criterion."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from typing import Any

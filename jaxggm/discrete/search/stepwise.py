@@ -1,7 +1,5 @@
 """The steps of a search over graphical models of a table."""
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections.abc import Callable

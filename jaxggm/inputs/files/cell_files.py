@@ -9,7 +9,7 @@ from jaxggm.errors import InputError
 from jaxggm.inputs.files.data_files import DataFile
 from jaxggm.inputs.files.graph_files import Terms, locate, read_margins
 from jaxggm.inputs.files.loading import column_names, find_column, read_table, wanted_columns
-from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.inputs.files.source import Dialect
 from jaxggm.inputs.files.target_files import COUNT_TITLES, read_totals
 from jaxggm.report.messages import warn
 

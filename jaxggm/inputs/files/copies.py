@@ -1,17 +1,13 @@
 """The user's table as plain CSV would hold it, with every cell meaning what it meant before."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from jaxggm.inputs.files.cells import pointed, readings
 from jaxggm.inputs.files.data_files import DataFile
 from jaxggm.report.messages import listed, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _DIGITS_AND_MARKS = re.compile(r"[0-9]+([.,][0-9]+){2,}")
 _CHOICES = re.compile(r"([1-9][0-9]?),([1-9][0-9]?)")
@@ -19,8 +15,6 @@ _CHOICES = re.compile(r"([1-9][0-9]?),([1-9][0-9]?)")
 
 def shown_cells(file: DataFile) -> pd.DataFrame:
     """The text of each cell as its owner sees it, indexed by line and by place in the row."""
-    import pandas as pd
-
     blank = [""] * file.width
     rows = {row.line: [*(row.shown or row.cells), *blank][: file.width] for row in file.body()}
     frame = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
@@ -69,7 +63,7 @@ def _kinds(column: pd.Series) -> Counter[str]:
 
 
 def _likeliest_mark(file: DataFile, frame: pd.DataFrame, kinds: dict[int, Counter[str]]) -> str:
-    """The mark that most cells show. Where none does, a warning names one that is in doubt."""
+    """The mark that most cells show. Doubtful cells that it leaves unsettled get a warning."""
     if file.sheet.separator == ";":
         choices, doubts = [], [place for place, found in kinds.items() if found[".,"]]
     else:
@@ -77,7 +71,7 @@ def _likeliest_mark(file: DataFile, frame: pd.DataFrame, kinds: dict[int, Counte
             k for k, found in kinds.items() if found[","] and _are_choices(frame[k])
         ]
     votes = sum((kinds[place] for place in kinds if place not in choices), Counter[str]())
-    if doubts and not votes[","] + votes["."]:
+    if doubts and (votes[","] == votes["."] or 0 < votes[","] < votes["."]):
         line, cell = next((k, c) for k, c in frame[doubts[0]].items() if {*c} & {*".,"})
         warn(
             f"{file.sheet.at(line)}: {cell!r} can be read in two ways, and is copied as it is. "

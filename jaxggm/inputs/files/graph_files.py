@@ -15,8 +15,8 @@ from jaxggm.inputs.files.cells import clean_name, is_integer, is_number
 from jaxggm.inputs.files.clique_lists import Columns, clean_rows, read_cliques
 from jaxggm.inputs.files.gal import read_gal
 from jaxggm.inputs.files.matrix_files import Matrix, find_matrix, read_market
-from jaxggm.inputs.files.sheet import Dialect, Row, Sheet
-from jaxggm.inputs.files.source import MAX_HELD_BYTES, Source, load
+from jaxggm.inputs.files.sheet import Row, Sheet
+from jaxggm.inputs.files.source import MAX_HELD_BYTES, Dialect, Source, load
 from jaxggm.inputs.formula import parse_formula
 from jaxggm.inputs.graph_forms import as_graph, match_columns
 from jaxggm.memory import require

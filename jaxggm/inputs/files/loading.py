@@ -15,8 +15,8 @@ from jaxggm.inputs.files.data_files import DataFile
 from jaxggm.inputs.files.graph_files import Terms, locate, read_graph
 from jaxggm.inputs.files.matrix_files import Matrix, find_matrix, read_market, read_npy
 from jaxggm.inputs.files.printed_tables import read_printed
-from jaxggm.inputs.files.sheet import Dialect, Sheet
-from jaxggm.inputs.files.source import MAX_BYTES, MAX_HELD_BYTES, load
+from jaxggm.inputs.files.sheet import Sheet
+from jaxggm.inputs.files.source import MAX_BYTES, MAX_HELD_BYTES, Dialect, load
 from jaxggm.inputs.triangles import lacks_variances
 from jaxggm.report.messages import warn
 
@@ -38,9 +38,9 @@ def read_observations(
     graph: str | None,
     dialect: Dialect,
     weights: str | None = None,
-    *,
     chosen: str | None = None,
     excluded: str | None = None,
+    *,
     gaps: bool = True,
     flag: str = "--weights",
 ) -> Problem:
@@ -62,13 +62,10 @@ def read_observations(
     if graph is not None:
         model, positions = read_graph(graph, dialect.encoding, column_names(table))
         columns = positions.tolist()
-    elif chosen is not None:
-        columns = wanted_columns(column_names(table), chosen, None)
     else:
-        columns = _numeric(
-            table,
-            [k for k in wanted_columns(column_names(table), None, excluded) if k not in extra],
-        )
+        columns = wanted_columns(column_names(table), chosen, excluded)
+        if chosen is None:
+            columns = _numeric(table, [k for k in columns if k not in extra])
     if extra and extra[0] in columns:
         raise InputError(f"{flag}: column {weights!r} is a variable of the model as well")
     values = table.numbers(columns + extra, extra if gaps else columns + extra, extra)
@@ -81,7 +78,6 @@ def read_covariance(
     path: str,
     graph: str | None,
     dialect: Dialect,
-    *,
     chosen: str | None = None,
     excluded: str | None = None,
 ) -> Problem:

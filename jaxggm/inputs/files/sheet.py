@@ -8,14 +8,14 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import is_number
-from jaxggm.inputs.files.source import Source, find_encoding
+from jaxggm.inputs.files.source import Dialect, Source, find_encoding
 from jaxggm.inputs.files.stored import read_stored
 from jaxggm.inputs.files.workbooks import read_workbook
 
@@ -24,19 +24,6 @@ _SEPARATORS = "\t;|,"
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t\n])|([^ \t\n]+)')
 _HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user says about a file. Whatever is None is found from the file itself."""
-
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    skip: int = 0
-    sheet: str | None = None
-    na: Sequence[str] = ()
 
 
 class Row(NamedTuple):
@@ -60,7 +47,7 @@ class Sheet:
         self.separator: str | None = None
         self._content = source.content
         self._workbook_rows = None
-        self.stored = read_stored(source, dialect.sheet, dialect.encoding)
+        self.stored = read_stored(source, dialect)
         if self.stored is not None:
             self.dialect = replace(dialect, decimal=".", header=self.stored.named)
         elif source.content.startswith(b"PK\x03\x04"):

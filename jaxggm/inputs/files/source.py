@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import PurePosixPath
@@ -35,6 +36,19 @@ _FOREIGN = {
     b"\x28\xb5\x2f\xfd": "compressed by Zstandard",
     b"7z\xbc\xaf": "a 7-Zip archive",
 }
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says about a file. Whatever is None is found from the file itself."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    skip: int = 0
+    sheet: str | None = None
+    na: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -180,11 +194,11 @@ def _guess_code_page(source: Source) -> str:
         raise _undecodable(source, "utf-8", place)
     # A few words cannot separate the Latin code pages, and of those Windows-1252 is the usual one.
     latin = not re.search(rb"[\x80-\xff]{4}", sample)
-    if latin and _first_bad_byte(sample, "cp1252") is None:
-        encoding = "cp1252"
-    elif match := from_bytes(sample).best():
-        encoding = match.encoding
-    else:
+    guesses = ["cp1252"] if latin and _first_bad_byte(sample, "cp1252") is None else []
+    guesses = guesses or [match.encoding for match in from_bytes(sample)]
+    # The sample has no separators or line ends to rule out UTF-16 or EBCDIC.
+    encoding = next((each for each in guesses if b",\n".decode(each, "replace") == ",\n"), None)
+    if encoding is None:
         raise _undecodable(source, "utf-8", place)
     warn(
         f"{source.name} is not UTF-8. It is read as {encoding}, which gives "

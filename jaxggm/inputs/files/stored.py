@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.inputs.files.cells import clean_name
-from jaxggm.inputs.files.source import Source, require_size
+from jaxggm.inputs.files.source import Dialect, Source, require_size
 from jaxggm.report.messages import warn
 
 if TYPE_CHECKING:
@@ -75,8 +75,8 @@ def _text(cell: Any) -> str:
     return str(cell)
 
 
-def read_stored(source: Source, wanted: str | None, encoding: str | None) -> Stored | None:
-    """The table in such a file, or None for any other. `wanted` names one of several R objects."""
+def read_stored(source: Source, dialect: Dialect) -> Stored | None:
+    """The table in such a file, or None for any other."""
     kind = next((kind for kind in _KINDS if re.match(_KINDS[kind][0], source.content)), None)
     if kind is None:
         return None
@@ -89,7 +89,7 @@ def read_stored(source: Source, wanted: str | None, encoding: str | None) -> Sto
             "pip install 'jaxggm[files]', or save it as CSV"
         ) from error
     try:
-        stored = read(library, source, _Wishes(wanted, encoding))
+        stored = read(library, source, dialect)
     except (InputError, MemoryError):
         raise
     # Each library has errors of its own, and passes on those of the parsers under it.
@@ -100,11 +100,6 @@ def read_stored(source: Source, wanted: str | None, encoding: str | None) -> Sto
         ) from error
     _require_cells(source, *stored.frame.shape)
     return stored._replace(frame=_with_row_names(stored.frame) if stored.named else stored.frame)
-
-
-class _Wishes(NamedTuple):
-    table: str | None
-    encoding: str | None
 
 
 def _require_cells(source: Source, rows: int, columns: int) -> None:
@@ -120,7 +115,7 @@ def _with_row_names(frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _parquet(parquet: Any, source: Source, _: _Wishes) -> Stored:
+def _parquet(parquet: Any, source: Source, _: Dialect) -> Stored:
     file = parquet.ParquetFile(io.BytesIO(source.content))
     about = file.metadata
     _require_cells(source, about.num_rows, about.num_columns)
@@ -129,7 +124,7 @@ def _parquet(parquet: Any, source: Source, _: _Wishes) -> Stored:
     return _from_batches(file.iter_batches(use_threads=False), file.schema_arrow, source)
 
 
-def _feather(dataset: Any, source: Source, _: _Wishes) -> Stored:
+def _feather(dataset: Any, source: Source, _: Dialect) -> Stored:
     import pyarrow as pa
 
     buffer = pa.py_buffer(source.content)
@@ -158,9 +153,9 @@ def _from_batches(batches: Iterator[Any], schema: Any, source: Source) -> Stored
     return Stored(table.to_pandas(use_threads=False, types_mapper=exact))
 
 
-def _spss_or_stata(pyreadstat: Any, source: Source, wishes: _Wishes) -> Stored:
+def _spss_or_stata(pyreadstat: Any, source: Source, dialect: Dialect) -> Stored:
     read = pyreadstat.read_sav if source.content.startswith(b"$FL") else pyreadstat.read_dta
-    read = partial(read, encoding=wishes.encoding)
+    read = partial(read, encoding=dialect.encoding)
     _, about = read(io.BytesIO(source.content), metadataonly=True, user_missing=True)
     coded = list(about.missing_ranges)
     _require_cells(source, about.number_rows or 0, about.number_columns)
@@ -171,7 +166,7 @@ def _spss_or_stata(pyreadstat: Any, source: Source, wishes: _Wishes) -> Stored:
     return Stored(frame, labels=about.variable_value_labels, coded=coded)
 
 
-def _r(rdata: Any, source: Source, wishes: _Wishes) -> Stored:
+def _r(rdata: Any, source: Source, dialect: Dialect) -> Stored:
     workspace = source.content.startswith(b"RD")
     usual = rdata.conversion.DEFAULT_CLASS_MAP
 
@@ -186,22 +181,22 @@ def _r(rdata: Any, source: Source, wishes: _Wishes) -> Stored:
     # They are about classes, such as the tibble, that are read as what they are built on.
     with warnings.catch_warnings(action="ignore"):
         parsed = rdata.parser.parse_data(source.content, extension=".rda" if workspace else ".rds")
-        encoding = wishes.encoding or parsed.extra.encoding or "utf-8"
+        encoding = dialect.encoding or parsed.extra.encoding or "utf-8"
         convert = rdata.conversion.SimpleConverter(classes, default_encoding=encoding).convert
         found = _workspace(parsed.object, convert) if workspace else convert(parsed)
-    return _from_matrix(_chosen_table(found, source, wishes))
+    return _from_matrix(_chosen_table(found, source, dialect))
 
 
-def _chosen_table(found: Any, source: Source, wishes: _Wishes) -> Any:
+def _chosen_table(found: Any, source: Source, dialect: Dialect) -> Any:
     objects = found if isinstance(found, dict) else {"": found}
     tables = {str(name): value for name, value in objects.items() if getattr(value, "ndim", 0) == 2}
     names = sorted(tables, key=lambda name: not hasattr(tables[name], "columns"))
     if not names:
         raise InputError(f"{source.name} holds no data frame or matrix; save one with saveRDS")
-    if isinstance(found, dict) and wishes.table not in (None, *names):
-        raise InputError(f"{source.name} has no table {wishes.table!r}, only {names}")
-    name = wishes.table if wishes.table in names else names[0]
-    if wishes.table is None and len(names) > 1:
+    if isinstance(found, dict) and dialect.sheet not in (None, *names):
+        raise InputError(f"{source.name} has no table {dialect.sheet!r}, only {names}")
+    name = dialect.sheet if dialect.sheet in names else names[0]
+    if dialect.sheet is None and len(names) > 1:
         message = f"of the tables {names}, {name!r} is read; --sheet names another"
         warn(f"{source.name}: {message}")
     return tables[name]
@@ -286,7 +281,7 @@ def _from_matrix(matrix: Any) -> Stored:
     return Stored(frame, named=matrix.dims[1] in matrix.coords)
 
 
-def _npy(numpy: Any, source: Source, _: _Wishes) -> Stored:
+def _npy(numpy: Any, source: Source, _: Dialect) -> Stored:
     array = numpy.load(io.BytesIO(source.content), allow_pickle=False)
     if array.ndim != (1 if array.dtype.names else 2) or array.dtype.kind == "c":
         raise InputError(f"{source.name} must hold one two-dimensional array of real numbers")

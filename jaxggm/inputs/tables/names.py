@@ -1,8 +1,5 @@
 """Margins as users write them, and margins and cells as messages write them back."""
 
-from __future__ import annotations
-
-import difflib
 from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Integral
@@ -12,6 +9,7 @@ import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.inputs.formula import parse_formula
+from jaxggm.inputs.matching import nearest
 
 Margin = tuple[Hashable, ...]
 Levels = dict[Hashable, list[Any]]
@@ -68,11 +66,9 @@ def number_text(number: int | Decimal) -> str:
 
 def unknown_variable(name: Hashable, known: Sequence[Hashable], kind: str) -> InputError:
     """The error for a name that is not in `known`, with the nearest that is."""
-    spelled = {str(other).casefold(): other for other in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), spelled, n=1, cutoff=0)
-    hint = f" The nearest is {spelled[nearest[0]]!r}." if nearest else ""
-    if isinstance(name, Integral) and not any(isinstance(other, Integral) for other in known):
-        hint = f" Use names, such as {known[0]!r}, not positions." if known else ""
+    hint = f" The nearest is {nearest(name, known)!r}." if known else ""
+    if known and isinstance(name, Integral) and not any(isinstance(k, Integral) for k in known):
+        hint = f" Use names, such as {known[0]!r}, not positions."
     return InputError(f"{name!r} is no {kind}.{hint}")
 
 

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxggm.errors import InputError
-from jaxggm.inputs.categorical import as_frame, factorize, level_numbers
+from jaxggm.inputs.categorical import as_frame, factorize
 from jaxggm.inputs.frames import is_instance
+from jaxggm.inputs.matching import look_up
 from jaxggm.inputs.tables import slips
 from jaxggm.inputs.tables.cells import Cells
 from jaxggm.inputs.tables.counts import COUNT_NAMES, array_counts, check_total, column_counts
@@ -202,7 +203,7 @@ def _tabulated(
         codes, labels = factorize(column)
         if (codes < 0).any():
             raise InputError(f"start has a missing value among the levels of {name!r}.")
-        numbers = level_numbers(labels, levels.setdefault(name, labels))
+        numbers = look_up(labels, levels.setdefault(name, labels))
         if (numbers < 0).any() and name not in known.labelled:
             _check_size(name, len(labels), levels[name], list(columns))
             levels[name], numbers = labels, np.arange(len(labels))

@@ -1,14 +1,13 @@
 """The targets given to `fit_margins` or `rake`, matched by label and laid end to end."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxggm.errors import InputError
-from jaxggm.inputs.categorical import as_frame, factorize, level_numbers
+from jaxggm.inputs.categorical import as_frame, factorize
+from jaxggm.inputs.matching import look_up
 from jaxggm.inputs.tables.counts import as_numbers, check_total, first_bad_count
 from jaxggm.inputs.tables.cross_tables import long_form
 from jaxggm.inputs.tables.names import Levels, Margin, as_margin, cell_text, margin_text
@@ -161,7 +160,7 @@ def _tabulated(
     """A labelled target as an array, and how many times it gives each cell."""
     columns = dict(zip(margin, axes, strict=True))
     warn_of_totals(columns, values, f"the margin {margin_text(margin)}")
-    cell = tuple(level_numbers(axis, levels[name]) for name, axis in columns.items())
+    cell = tuple(look_up(axis, levels[name]) for name, axis in columns.items())
     shape = [len(levels[name]) for name in margin]
     table, times = np.zeros(shape), np.zeros(shape, dtype=np.int64)
     np.add.at(table, cell, values)

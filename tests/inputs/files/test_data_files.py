@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from jaxggm.inputs.files import loading
 from jaxggm.inputs.files.cells import clean_name, guard_name
 from jaxggm.inputs.files.data_files import DataFile
-from jaxggm.inputs.files.sheet import Dialect, Sheet
-from jaxggm.inputs.files.source import MAX_BYTES, MAX_HELD_BYTES, Source
+from jaxggm.inputs.files.sheet import Sheet
+from jaxggm.inputs.files.source import MAX_BYTES, MAX_HELD_BYTES, Dialect, Source
 
 FIT = "fit file ring.txt"
 

@@ -17,7 +17,7 @@ from jaxggm import InputError
 from jaxggm.inputs.files import loading
 from jaxggm.inputs.files.cell_files import read_cases
 from jaxggm.inputs.files.graph_files import read_graph
-from jaxggm.inputs.files.sheet import Dialect
+from jaxggm.inputs.files.source import Dialect
 
 pyreadstat = pytest.importorskip("pyreadstat")
 rdata = pytest.importorskip("rdata")
