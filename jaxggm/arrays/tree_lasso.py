@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxggm.arrays.host_newton import HostNewton, Iterate, Linear
+from jaxggm.arrays.host_newton import Iterate, Linear, PatternNewton
 from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import pad
 from jaxggm.engine import passes
@@ -35,7 +35,7 @@ def _columns(p: int, count: int, levels: Levels, factored: passes.Factor, first:
     return substitute(levels, factored.conditionals, chosen.astype(factored.log_det.dtype))
 
 
-class TreeLasso(HostNewton):
+class TreeLasso(PatternNewton):
     """The problem for the correlations `s` on the pattern of `plan`. It needs float64 enabled."""
 
     def __init__(self, plan: Plan, s: np.ndarray, penalty: float) -> None:

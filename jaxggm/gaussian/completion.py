@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxggm.arrays.host_newton import HostNewton, Iterate, Linear
+from jaxggm.arrays.host_newton import Iterate, Linear, PatternNewton
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.gaussian.existence import SINGULAR
 from jaxggm.gaussian.fitting import fit_covariance
 from jaxggm.gaussian.sufficient import of_covariance
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries
+from jaxggm.graph.patterns import as_dense, entries
 from jaxggm.inputs.frames import as_table, is_instance
 from jaxggm.inputs.observations import match_table
 from jaxggm.report.messages import listed, warn
@@ -125,7 +125,7 @@ def _read(name: str, matrix: Any, graph: Any) -> Any:
 def _definite(name: str, matrix: Any) -> _Matrix:
     labels, bare = _labels(matrix), _read(name, matrix, None).graph
     whole = Graph.from_pairs(bare.nodes, *np.triu_indices(bare.p, 1))
-    values = _dense(whole, _read(name, matrix, whole).s)
+    values = as_dense(whole, _read(name, matrix, whole).s)
     sd = np.sqrt(np.diagonal(values))
     if not sd.all():
         cause = f"its diagonal is zero at {listed(bare.nodes, np.flatnonzero(sd == 0))}"
@@ -134,12 +134,6 @@ def _definite(name: str, matrix: Any) -> _Matrix:
     else:
         return _Matrix(values, labels)
     raise InputError(f"{name} must be positive definite, but {cause}; try adding to its diagonal")
-
-
-def _dense(graph: Graph, vector: np.ndarray) -> np.ndarray:
-    (i, j), matrix = entries(graph), np.zeros((graph.p, graph.p))
-    matrix[i, j] = matrix[j, i] = vector
-    return matrix
 
 
 def _check_sizes(name: str, size: int, other_name: str, other_size: int) -> None:
@@ -184,14 +178,10 @@ def _with_offset(graph: Graph, s: np.ndarray, k: np.ndarray, wanted: np.ndarray)
     # scaled down to suit the start, and grows back whenever K is near the answer for it.
     share, free = 2 * graph.p / np.sum(k * plain), k[on]
     while share < 1:
-        free = (
-            _Offset(graph, share * plain, offset)
-            .solve(free, 0.1 * share * _TOL, least_gain=0.1)
-            .at.k
-        )
+        free = _Offset(graph, share * plain, offset, 0.1).fitted(free, 0.1 * share * _TOL).k
         share *= _GROWTH
-    at = _Offset(graph, plain, offset).solve(free, _TOL).at
-    if not (error := np.abs(at.marginals - plain[on]).max()) <= _TOL:
+    at = _Offset(graph, plain, offset, -np.inf).fitted(free, _TOL)
+    if not (error := np.abs(at.misfit).max()) <= _TOL:
         warn(
             f"complete matches L only to {error:.2g} on the scale of correlations, short of "
             f"{_TOL:g}. The completion is nearly singular; check that M is in the units of the "
@@ -201,29 +191,43 @@ def _with_offset(graph: Graph, s: np.ndarray, k: np.ndarray, wanted: np.ndarray)
     return at.measured * units
 
 
-class _Offset(HostNewton):
-    """The fit of `completed` on the graph, by a dense `K` that is `offset` off it."""
+class _Offset(PatternNewton):
+    """The fit of `completed` on the graph, by a dense `K` that is `offset` off it.
+
+    It stops before a step that would gain less than `least_gain`.
+    """
 
     # With no price, K can be nearly singular, where a rough step is of little use.
     _ROUGHEST, _MOST_CG_STEPS = 1e-4, 500
+    # The result is the very inverse that was measured, however large K is.
+    _ALLOWANCE = 0.0
 
-    def __init__(self, graph: Graph, completed: np.ndarray, offset: np.ndarray) -> None:
+    def __init__(
+        self, graph: Graph, completed: np.ndarray, offset: np.ndarray, least_gain: float
+    ) -> None:
         self._graph, self._on, self._offset = graph, entries(graph), offset
-        self._fixed = float(np.sum(offset * completed))
+        self._fixed, self._least_gain = float(np.sum(offset * completed)), least_gain
         super().__init__(graph.p, completed[self._on], 0.0)
+
+    def fitted(self, k: np.ndarray, tol: float) -> Iterate:
+        return self.solve(self.iterate(k), tol).at
+
+    def _improved(self, at: Iterate, residual: float, tol: float) -> Iterate | None:
+        better = super()._improved(at, residual, tol)
+        return better if better and at.objective - better.objective >= self._least_gain else None
 
     def _linear(self, k: np.ndarray) -> float:
         return super()._linear(k) + self._fixed
 
     def _measure(self, k: np.ndarray) -> tuple[np.ndarray, float, Any]:
         try:
-            root = np.linalg.inv(np.linalg.cholesky(_dense(self._graph, k) + self._offset))
+            root = np.linalg.inv(np.linalg.cholesky(as_dense(self._graph, k) + self._offset))
         except np.linalg.LinAlgError:
             root = np.full(self._offset.shape, np.nan)
         return (sigma := root.T @ root)[self._on], -2 * np.log(root.diagonal()).sum(), sigma
 
     def _hessian(self, at: Iterate) -> tuple[Linear, Linear]:
         def between(outer: np.ndarray) -> Linear:
-            return lambda change: (outer @ _dense(self._graph, change) @ outer)[self._on]
+            return lambda change: (outer @ as_dense(self._graph, change) @ outer)[self._on]
 
-        return between(at.measured), between(_dense(self._graph, at.k) + self._offset)
+        return between(at.measured), between(as_dense(self._graph, at.k) + self._offset)

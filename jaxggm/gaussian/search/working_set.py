@@ -55,7 +55,7 @@ def fit_on_tree(
         with placed():
             problem = TreeLasso(_plan(graph, whole_fits), s, penalty)
             first = carried_over(support, k, graph, np.arange(p))
-            at, residual, steps, status = problem.solve(first, tol, report)
+            at, residual, steps, status = problem.solve(problem.iterate(first), tol, report)
             worst, rounds = 0.0, rounds + steps
             if not exhaustive:
                 fitted = partial(problem.rows_of_inverse, at, correlations.strip_rows)

@@ -28,7 +28,7 @@ from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import mean_log_likelihood
 from jaxggm.inputs.observations import Observations
 from jaxggm.report.messages import listed, warn
-from jaxggm.report.progress import Progress, progress
+from jaxggm.report.progress import progress
 from jaxggm.schedule.capacity import for_few_passes
 
 # `K_ii` times the variance of the data: at which `K` is infinite, and suspect if it still grows.
@@ -78,7 +78,7 @@ class Problem:
         self.likelihood = Likelihood(ties.terms, Sample(rows, weights), basis)
         self._diagonals = ties.terms.vectors[:, : graph.p]
 
-    def solve(self, tol: float, near: Fitted | None = None, bar: Progress | None = None) -> Outcome:
+    def solve(self, tol: float, near: Fitted | None = None, report: Any = float) -> Outcome:
         """The maximum, from a fit of like data if there is one. No estimate is `NO_MLE`."""
         point, basis = None, None
         if near is not None and (known := near.estimate.coefficients) is not None:
@@ -86,12 +86,10 @@ class Problem:
         if point is None or basis is None or not np.isfinite(basis).all():
             point, basis = definite_start(self.likelihood, self.spread), None
 
-        def diverges(point: Point, residual: float) -> bool:
-            if bar is not None:
-                bar.update(note=f"residual {residual:.1e}")
+        def diverges(point: Point) -> bool:
             return self.sizes(point.theta).max() > (_HUGE if point.noise > 1e-2 else _INFINITE)
 
-        outcome = maximise(self.likelihood, point, tol, basis, diverges)
+        outcome = maximise(self.likelihood, point, tol, basis, diverges, report)
         if outcome.distance > 0.1 and self.sizes(outcome.point.theta).max() > _HUGE:
             return outcome._replace(status=Status.NO_MLE)
         if outcome.status == Status.CONVERGED and _is_flat(outcome):
@@ -134,7 +132,7 @@ def fit_ties(rows: Observations, recipe: Recipe, tol: float, given: Any = None) 
     plan, lasts = plan_of(rows.graph, given)
     problem = Problem(recipe.ties, rows.x, rows.weights, plan)
     with progress(None, "steps") as bar:
-        outcome = problem.solve(tol, bar=bar)
+        outcome = problem.solve(tol, None, lambda left: bar.update(note=f"residual {left:.1e}"))
     if outcome.status != Status.CONVERGED:
         _explain(problem, outcome, tol)
     point = outcome.point

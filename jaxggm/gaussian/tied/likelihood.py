@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxggm.arrays.host_newton import EPSILON
 from jaxggm.gaussian.missing.algebra import Algebra
 from jaxggm.gaussian.missing.expectation import Filled, Sample
 from jaxggm.graph.terms import Terms
 
-EPSILON = float(np.finfo(np.float64).eps)
 # With more noise than this, rounding alone can make a singular precision pass for definite.
 _SINGULAR = 0.1
 _MOST_MEAN_STEPS = 200

@@ -1,4 +1,4 @@
-"""Newton's method in `theta`, on the host.
+"""Newton's steps in `theta`.
 
 A Hessian product is the change in the slope over a tiny step. That is one more run of the pass
 that is compiled already, where the pass's own tangent would more than double both the compiling
@@ -10,19 +10,21 @@ the two differ by many powers of ten.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxggm.arrays.host_newton import HostNewton
 from jaxggm.engine.solution import Status
 from jaxggm.gaussian.tied.likelihood import Objective, Point
 from jaxggm.graph.patterns import entries, scales
 
-MAX_ITERATIONS = 300
 # A step goes at most this share of the way to the edge of the cone.
 _TOWARDS_EDGE = 0.9
 # Steps treat an observed information below this share of the complete one as this much.
 _FLATTEST = 1e-4
+
+Stop = Callable[[Point], bool]
 
 
 class Curvature(NamedTuple):
@@ -51,77 +53,89 @@ class Outcome(NamedTuple):
 
 
 def maximise(
-    objective: Objective,
-    point: Point,
-    tol: float,
-    basis: np.ndarray | None = None,
-    stop: Callable[[Point, float], bool] = lambda point, residual: False,
+    objective: Objective, point: Point, tol: float, basis: Any, stop: Stop, report: Any = float
 ) -> Outcome:
     """Climb from `point` until done, or until `stop` says so.
 
     `basis` is the curvature of a like problem. Without one, the curvature is measured at the end.
     """
     point, factor = _best_multiple(objective, point)
-    graph, count = objective.terms.graph, len(point.theta)
-    # The guess at a diagonal K is its exact information.
-    exact = basis is None
-    trusted = not exact or not objective.terms.combined(point.theta)[graph.p :].any()
-    basis = _whitening(objective.terms.gram(point.variances)) if basis is None else factor * basis
-    cuts = [_cut(objective, np.ones(graph.p)), point.data]
-    curvature, stuck, since, least, idle = None, False, count, np.inf, 0
-    status, iterations = Status.MAX_ITER, 0
-    while iterations < MAX_ITERATIONS:
-        slope = point.slope @ basis
-        distance = float(np.linalg.norm(slope))
-        residual = _residual(objective, point, distance, tol)
+    climb = _Climb(objective, point, None if basis is None else factor * basis, stop)
+    while True:
+        point, _, iterations, status = climb.solve(point, tol, report)
+        # An end that rests on a guess at the curvature is judged again, once that is measured.
+        doubtful = status == Status.STALLED or (status == Status.CONVERGED and basis is None)
+        if climb.curvature is not None or not doubtful:
+            break
+        climb.measure(point)
+    curvature = climb.curvature or Curvature(climb.basis, np.full(len(point.theta), np.nan))
+    return Outcome(point, curvature, status, iterations, *climb.errors(point, np.inf))
+
+
+class _Climb(HostNewton):
+    """The steps of `maximise`. `curvature` is that of the current point, if it was measured."""
+
+    _MOST_ROUNDS, _PATIENCE = 300, 3
+
+    def __init__(self, objective: Objective, start: Point, basis: Any, stop: Stop) -> None:
+        terms, self._objective, self._stop = objective.terms, objective, stop
+        self.basis = _whitening(terms.gram(start.variances)) if basis is None else basis
+        self.curvature: Curvature | None = None
+        # The guess at a diagonal K is its exact information.
+        self._trusted = basis is not None or not terms.combined(start.theta)[terms.graph.p :].any()
+        self._cuts = [_cut(objective, np.ones(terms.graph.p)), start.data]
+        self._due = 0
+
+    def measure(self, point: Point) -> None:
+        """Replace the guess. That takes a pass a term, so it is not due again for a while."""
+        self.curvature = _measured(self._objective, point, self.basis)
+        self.basis, self._due = self.curvature.for_steps, 3 * self._rounds + len(point.theta)
+
+    def errors(self, point: Point, tol: float) -> tuple[float, float]:
+        """The residual, and Newton's decrement.
+
+        The residual is the larger of two errors. One is the root mean square of the relative change
+        that is left to make in `K`. The other is that of the likelihood equations, on the scale of
+        correlations, and is worked out only if the first is within `tol`.
+        """
+        graph = self._objective.terms.graph
+        distance = float(np.linalg.norm(point.slope @ self.basis))
+        if (residual := distance / np.sqrt(graph.p)) <= tol:
+            sizes = self._objective.magnitudes.traces(scales(graph, point.variances))
+            residual = max(residual, np.abs(point.slope / sizes).max())
+        return float(residual), distance
+
+    def _judged(self, at: Point, tol: float) -> tuple[float, bool, Status | None]:
+        if self._stop(at):
+            return np.inf, False, Status.NO_MLE
+        residual, distance = self.errors(at, tol)
         # A decrement below 1 proves that a concave likelihood has a maximum.
         done = residual <= tol and distance < 0.1
-        stuck |= idle >= 3
-        if stop(point, residual):
-            status = Status.NO_MLE
-            break
-        if curvature is None and (exact if done else stuck or (not trusted and 3 * since >= count)):
-            curvature, since = _measured(objective, point, basis), 0
-            basis, stuck = curvature.for_steps, idle >= 3
-            continue
-        if done or stuck:
-            status = Status.CONVERGED if done else Status.STALLED
-            break
-        if (found := _search(objective, point, basis @ slope, distance, cuts)) is None:
-            stuck = True
-            continue
-        (new, length), iterations, since = found, iterations + 1, since + 1
-        change = _steepening(point, new) * (point.slope - new.slope) @ basis
-        basis, ratio = _updated(basis, length * slope, change)
+        if not (done or self._trusted or 3 * self._rounds < self._due):
+            self.measure(at)
+            return self._judged(at, tol)
+        return residual, distance < 100 * at.noise, Status.CONVERGED if done else None
+
+    def _improved(self, at: Point, residual: float, tol: float) -> Point | None:
+        objective, slope = self._objective, at.slope @ self.basis
+        distance = float(np.linalg.norm(slope))
+        if (found := _search(objective, at, self.basis @ slope, distance, self._cuts)) is None:
+            return None
+        new, length = found
+        change = _steepening(at, new) * (at.slope - new.slope) @ self.basis
+        basis, ratio = _updated(self.basis, length * slope, change)
         new, factor = _best_multiple(objective, new)
         # Near the edge, the variances grow as the square of the mode that is about to fail.
-        cuts.append(_cut(objective, np.sqrt(np.abs(factor * new.variances - point.variances))))
-        point, basis, curvature = new, factor * basis, None
+        self._cuts.append(_cut(objective, np.sqrt(np.abs(factor * new.variances - at.variances))))
+        self.basis, self.curvature = factor * basis, None
         # With the multiple known, two terms leave one direction, which the step has just measured.
-        trusted = 1 / 3 < ratio < 3 or (count == 2 and ratio > 0)
-        idle = idle + 1 if least / 2 < distance < 100 * point.noise else 0
-        least = min(least, distance)
-    curvature = curvature or Curvature(basis, np.full(count, np.nan))
-    residual = _residual(objective, point, distance, np.inf)
-    return Outcome(point, curvature, status, iterations, residual, distance)
+        self._trusted = 1 / 3 < ratio < 3 or (len(slope) == 2 and ratio > 0)
+        return new
 
 
 def _best_multiple(objective: Objective, point: Point) -> tuple[Point, float]:
     factor = objective.observed / float(point.theta @ point.data)
     return point.scaled(factor, objective.observed), factor
-
-
-def _residual(objective: Objective, point: Point, distance: float, tol: float) -> float:
-    """The larger of two errors; the second is worked out only if the first is within `tol`.
-
-    One is the root mean square of the relative change that is left to make in `K`. The other is
-    that of the likelihood equations, on the scale of correlations.
-    """
-    terms = objective.terms
-    if (relative := distance / np.sqrt(terms.graph.p)) > tol:
-        return float(relative)
-    sizes = objective.magnitudes.traces(scales(terms.graph, point.variances))
-    return float(max(relative, np.abs(point.slope / sizes).max()))
 
 
 def _cut(objective: Objective, vector: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ def _by_barrier(objective: Objective, units: np.ndarray) -> np.ndarray | None:
         barrier = Objective(wider, objective.algebra, wider.traces(inverse) + price * last)
         if (point := barrier.at(theta)) is None:
             return None
-        outcome = maximise(barrier, point, 1e-2, basis, lambda point, _: point.theta[-1] < 0)
+        outcome = maximise(barrier, point, 1e-2, basis, lambda point: point.theta[-1] < 0)
         theta, basis = outcome.point.theta, outcome.curvature.basis
         if theta[-1] < 0:
             return theta[:-1]
