@@ -34,6 +34,12 @@ class Estimate(NamedTuple):
     path: dict[str, np.ndarray] | None = None
     coefficients: Coefficients | None = None
 
+    @classmethod
+    def of(cls, found: Any, method: str, tol: float) -> "Estimate":
+        """That of a `Solution`."""
+        figures = bool(found.converged), int(found.iterations), float(found.residual)
+        return cls(found.precision, float(found.log_det), method, *figures, tol)
+
 
 def to_state(data: Sufficient, estimate: Estimate, recipe: Recipe) -> dict[str, Any]:
     """A fit as built-in values and NumPy arrays, without the rows of data or the plan."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.errors import NoMLEError
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.graph.cliques import find_cliques
 from jaxggm.graph.junction import junction_tree
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import scales
-from jaxggm.inputs.observations import CHUNK_CELLS
 from jaxggm.report.messages import listed
 
 # An eigenvalue of a block of correlations, per variable, that rounding alone can leave.
@@ -60,9 +60,7 @@ def check_cliques(graph: Graph, s: np.ndarray, rows: int | None) -> None:
         members = cliques.take(np.flatnonzero(cliques.sizes == size)).values.reshape(-1, size)
         if rows is not None and size >= rows:
             raise _singular(graph, np.sort(members[0]), 0.0, rows)
-        step = max(1, CHUNK_CELLS // size**2)
-        for start in range(0, len(members), step):
-            some = members[start : start + step]
+        for some in (members[chunk] for chunk in chunks(len(members), size**2)):
             blocks = correlation[graph.positions(some[:, :, None], some[:, None, :])]
             lowest = np.linalg.eigvalsh(blocks)[:, 0]
             if lowest[worst := lowest.argmin()] <= size * SINGULAR:
@@ -105,11 +103,8 @@ def diverges(
     """
     verdict, members = np.zeros(len(s), bool), np.arange(len(s))
     while True:
-        k, residual, failed = (
-            solution.precision,
-            solution.residual,
-            solution.status >= Status.NO_MLE,
-        )
+        k, residual = solution.precision, solution.residual
+        failed = solution.status >= Status.NO_MLE
         doubts = doubt(graph, s, k, residual)
         unproven = ~failed & ~(doubts < 1)
         again = unproven & (solution.status == Status.CONVERGED) & (residual > SINGULAR)

@@ -97,7 +97,7 @@ def fit(
     ConvergenceWarning
         If the iterations end above `tol`. The result then has `converged=False`.
     """
-    options, ridge = checked_options(method, tol, max_iter, init), checked_ridge(ridge)
+    options, ridge = checked_options(method, tol, max_iter, init), number("ridge", ridge, zero=True)
     asked = Asked.afresh(weights, survey_weights, missing, correlation)
     rows, recipe = read_rows(data, required(graph), asked)
     given = graph if devices is None else plan_for(rows.graph, method, devices=devices)
@@ -139,14 +139,16 @@ def fit_covariance(
         The estimate. Without a `mean`, its own is zero.
     """
     options = checked_options(method, tol, max_iter, init)
-    recipe = Recipe("matrix" if mean is None else "moments", ridge=checked_ridge(ridge))
+    recipe = Recipe(
+        "matrix" if mean is None else "moments", ridge=number("ridge", ridge, zero=True)
+    )
     size = number("n", n)
     data = of_covariance(
         covariance, int(size) if size.is_integer() else size, required(graph), mean
     )
     found = fit_sufficient(data, recipe, options, graph)
     recipe = lineage.inherited(found, source_of(graph), None)
-    found.recipe = lineage.placed_on(recipe, found.graph, None, grid_of(graph), graph)
+    found.recipe = replace(recipe, grid=lineage.in_order(grid_of(graph), graph, found.graph))
     return Fit(found)
 
 
@@ -166,11 +168,6 @@ def checked_options(method: str, tol: Any, max_iter: Any = None, init: Any = Non
     if max_iter is not None:
         max_iter = whole_number("max_iter", max_iter, least=0)
     return Options(method, number("tol", tol), max_iter, init)
-
-
-def checked_ridge(ridge: Any) -> float:
-    """The ridge that a user asks for."""
-    return number("ridge", ridge, zero=True)
 
 
 def fit_observations(
@@ -196,16 +193,7 @@ def fit_sufficient(data: Sufficient, recipe: Recipe, options: Options, given: An
     existence.check_edges(graph, s, rows)
     plan = plan_for(graph, options.method, given)
     solution, method = checked_solution(plan, graph, s, rows, options.tol, options.max_iter, start)
-    estimate = Estimate(
-        k=solution.precision,
-        log_det=float(solution.log_det),
-        method=method,
-        converged=bool(solution.converged),
-        iterations=int(solution.iterations),
-        residual=float(solution.residual),
-        tol=options.tol,
-    )
-    return Fitted(data, estimate, recipe, plan)
+    return Fitted(data, Estimate.of(solution, method, options.tol), recipe, plan)
 
 
 def required(graph: Any) -> Any:

@@ -1,6 +1,6 @@
 """From a caller's data and arguments, and any fit that came with them, to rows and a recipe."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from jaxggm.gaussian.fingerprint import fingerprint_of
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.recipe import CORRELATIONS, MISSING, Recipe, Weighting
 from jaxggm.inputs import ordinal, per_row
-from jaxggm.inputs.frames import as_table, real_array
+from jaxggm.inputs.frames import Table, as_table, real_array
 from jaxggm.inputs.maps import as_rows, grid_of, rows_to_fit
 from jaxggm.inputs.observations import Observations, observations
 from jaxggm.report.messages import check_choice, warn
@@ -37,6 +37,24 @@ class Asked(NamedTuple):
         check_choice("correlation", correlation, CORRELATIONS)
         return cls(weights, survey_weights, missing, correlation, "weights")
 
+    @property
+    def name(self) -> str:
+        """What an error calls the frequencies."""
+        return self.frequencies_name or "frequencies"
+
+    def over(self, recipe: Recipe, table: Table) -> "Asked":
+        """With what is left open filled in from `recipe`, whose weights may be a column."""
+        if self.frequencies is not None and self.survey_weights is not None:
+            raise InputError(
+                f"{self.name} count cases, and survey_weights say what a row stands for; give one "
+                f"of them"
+            )
+        earlier: dict = {"missing": recipe.missing, "correlation": recipe.correlation}
+        if self.frequencies is None and recipe.weighting:
+            column = recipe.weighting.column
+            earlier["survey_weights"] = column if column in (table.labels or ()) else None
+        return self._replace(**{k: v for k, v in earlier.items() if getattr(self, k) is None})
+
 
 def read_rows(
     data: Any,
@@ -44,34 +62,25 @@ def read_rows(
     asked: Asked,
     given: Fitted | None = None,
     *,
-    aside: Mapping[str, Hashable] | None = None,
+    aside: Mapping[str, Any] | None = None,
     choices: Sequence[str] = MISSING,
     within: Any = None,
 ) -> tuple[Observations, Recipe]:
     """The checked rows, and the recipe of any `given` fit, overruled by what is `asked`.
 
-    The weights of the rows sum to the sample size. `aside` has the arguments that name columns
-    which are no variables. `choices` are as in `observations`. Data may be maps if `graph`, or the
-    graph that a search stays `within`, has a grid.
+    The weights of the rows sum to the sample size. `aside` has the arguments that may name
+    columns which are no variables. `choices` are as in `observations`. Data may be maps if `graph`,
+    or the graph that a search stays `within`, has a grid.
     """
     recipe = Recipe() if given is None else given.recipe
-    data, grid = rows_to_fit(data, grid_of(graph) or grid_of(within), graph)
+    owner = graph if grid_of(graph) else within
+    data, grid = rows_to_fit(data, grid_of(owner), graph)
     table = as_table(data) if recipe.ties is None else as_rows(data)
-    aside, survey = dict(aside or {}), asked.survey_weights
-    name = asked.frequencies_name or "frequencies"
-    if asked.frequencies is not None and survey is not None:
-        raise InputError(
-            f"{name} count cases, and survey_weights say what a row stands for; give one of them"
-        )
-    if survey is None and asked.frequencies is None and recipe.weighting is not None:
-        column = recipe.weighting.column
-        survey = column if column in (table.labels or ()) else None
-    if per_row.is_name(survey):
-        aside["survey_weights"] = survey
-    per_row.check_order(asked.frequencies, data, name)
+    asked = frequencies, survey, missing, correlation, _ = asked.over(recipe, table)
+    per_row.check_order(frequencies, data, asked.name)
     per_row.check_order(survey, data, "survey_weights")
-    missing = recipe.missing if asked.missing is None else asked.missing
-    correlation = recipe.correlation if asked.correlation is None else asked.correlation
+    arguments = {**(aside or {}), "survey_weights": survey}
+    aside = {argument: name for argument, name in arguments.items() if per_row.is_name(name)}
     choices = _choices_under(correlation, missing, choices)
     categories = ordinal.categorical_columns(data)
     variables = per_row.without(table, aside)
@@ -79,44 +88,29 @@ def read_rows(
         rows = observations(
             ordinal.with_categories(variables, categories, correlation != "pearson"),
             graph,
-            weights=asked.frequencies,
+            weights=frequencies,
             missing=missing,
             choices=choices,
-            weights_name=name,
+            weights_name=asked.name,
             unseen=recipe.ties is not None,
         )
     except InputError as error:
         for argument, column in aside.items():
             if f"vertex {column!r} " in str(error):
-                what = argument.replace("_", " ")
-                raise InputError(
-                    f"{column!r} gives the {what}, so take it out of the graph"
-                ) from None
+                role = f"{column!r} gives the {argument.replace('_', ' ')}"
+                raise InputError(f"{role}, so take it out of the graph") from None
         raise
 
-    weighting: Weighting | None = None
-    if rows.weights is not None:
-        per_row.warn_of_survey_weights(rows.weights)
-        values = np.array(real_array(asked.frequencies, name), np.float64)
-        weighting = Weighting("frequencies", None, values)
-    elif per_row.is_name(survey):
-        values = table.take(np.array([per_row.place_of(table, survey, "survey_weights")]))[:, 0]
-        column = survey.item() if isinstance(survey, np.generic) else survey
-        weighting = Weighting("survey", column, per_row.checked_survey_weights(values, rows.kept))
-    elif survey is not None:
-        weighting = Weighting("survey", None, per_row.checked_survey_weights(survey, rows.kept))
-    elif given is not None:
-        weighting = _weighting_of(given, rows, asked.frequencies_name is not None)
-    recipe = replace(recipe, source="rows", fingerprint=None, missing=missing, weighting=weighting)
-    kinds = None
+    if (weighting := _weighting(asked, table, rows, given)) and weighting.values is not None:
+        rows = rows._replace(weights=weighting.values[rows.kept])
+    kinds, grid = None, lineage.in_order(grid, owner, rows.graph)
     if correlation == "polychoric":
         kinds = ordinal.ordinal_columns(rows.x, rows.graph.nodes, categories)
-    recipe = replace(recipe, correlation=correlation, ordinal=kinds)
-    recipe = lineage.placed_on(recipe, rows.graph, given, grid, graph if grid_of(graph) else within)
-    if weighting is not None and weighting.values is not None:
-        rows = rows._replace(weights=weighting.values[rows.kept])
-    if given is not None and recipe.search is not None:
-        recipe = replace(recipe, search=lineage.search_of(given, rows.graph))
+    if given is not None:
+        search, ties = lineage.search_of(given, rows.graph), lineage.ties_of(given, rows.graph)
+        recipe = replace(recipe, search=search, ties=ties)
+    recipe = replace(recipe, source="rows", fingerprint=None, missing=missing, weighting=weighting)
+    recipe = replace(recipe, correlation=correlation, ordinal=kinds, grid=grid)
     return subset(rows, recipe), recipe
 
 
@@ -150,6 +144,21 @@ def marked(recipe: Recipe, rows: Observations) -> Recipe:
     """The recipe, with the fingerprint of the rows if some part of it belongs to them."""
     plain = recipe.search is None and recipe.weighting is None and recipe.correlation == "pearson"
     return recipe if plain else replace(recipe, fingerprint=fingerprint_of(rows))
+
+
+def _weighting(asked: Asked, table: Table, rows: Observations, given: Fitted | None) -> Any:
+    """The `Weighting` that is asked for, or else that of an earlier fit, or `None`."""
+    if rows.weights is not None:
+        per_row.warn_of_survey_weights(rows.weights)
+        values = np.array(real_array(asked.frequencies, asked.name), np.float64)
+        return Weighting("frequencies", None, values)
+    column, survey = None, asked.survey_weights
+    if survey is None:
+        return given and _weighting_of(given, rows, asked.frequencies_name is not None)
+    if per_row.is_name(survey):
+        column = survey.item() if isinstance(survey, np.generic) else survey
+        survey = table.take(np.array([per_row.place_of(table, column, "survey_weights")]))[:, 0]
+    return Weighting("survey", column, per_row.checked_survey_weights(survey, rows.kept))
 
 
 def _weighting_of(given: Fitted, rows: Observations, can_be_given: bool) -> Weighting | None:

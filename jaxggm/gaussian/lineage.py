@@ -11,6 +11,7 @@ from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing.checks import observed_moments
 from jaxggm.gaussian.recipe import Recipe, SearchSettings, renumbered
 from jaxggm.gaussian.sufficient import summarise
+from jaxggm.gaussian.tied.ties import Ties
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries, scales
 from jaxggm.inputs.grid import Grid
@@ -43,18 +44,16 @@ def search_of(given: Fitted, graph: Graph) -> SearchSettings | None:
     return None if search is None or rank is None else renumbered(search, rank)
 
 
-def placed_on(
-    recipe: Recipe, graph: Graph, given: Fitted | None, grid: Grid | None, owner: Any
-) -> Recipe:
-    """The recipe, with the ties of `given` in the order of `graph`, and with the grid of `owner`.
+def ties_of(given: Fitted, graph: Graph) -> Ties | None:
+    """The same for its ties."""
+    ties, rank = given.recipe.ties, rank_in(given, graph)
+    return ties if ties is None or rank is None else ties.on(graph, rank)
 
-    That is left out if the variables are no longer in the order of its cells.
-    """
-    ties, nodes = recipe.ties, getattr(owner, "nodes", range(0))
-    if ties is not None and given is not None and (rank := rank_in(given, graph)) is not None:
-        ties = ties.on(graph, rank)
-    in_order = isinstance(nodes, range) or nodes == graph.nodes
-    return replace(recipe, ties=ties, grid=grid if in_order else None)
+
+def in_order(grid: Grid | None, owner: Any, graph: Graph) -> Grid | None:
+    """The `grid` of `owner`, unless the variables of `graph` are not in the order of its cells."""
+    nodes = getattr(owner, "nodes", range(0))
+    return grid if isinstance(nodes, range) or nodes == graph.nodes else None
 
 
 def saw(given: Fitted, rows: Observations | None) -> bool | None:
@@ -71,7 +70,7 @@ def has_correlations(given: Fitted, pattern: Graph, s: np.ndarray, of_rows: bool
     """
     if (rank := rank_in(given, pattern)) is None:
         return False
-    own = given.data.s if given.data.gaps is None else given.data.gaps.signature
+    own = given.data.signature
     places = pattern.positions(*(rank[ends] for ends in entries(given.graph)))
     gap = np.abs((s / scales(pattern, s))[places] - own / scales(given.graph, own)).max()
     return bool(gap <= (_SAME if of_rows == (given.recipe.source == "rows") else _PUBLISHED))
@@ -98,8 +97,7 @@ def inherited(fit: Fitted, given: Fitted | None, rows: Observations | None) -> R
     if given.recipe.search is None:
         return recipe
     if not same and fit.graph.m and np.isclose(fit.n, given.n):
-        s = fit.data.s if fit.data.gaps is None else fit.data.gaps.signature
-        same = has_correlations(given, fit.graph, s, rows is not None)
+        same = has_correlations(given, fit.graph, fit.data.signature, rows is not None)
     search, screened = search_of(given, fit.graph), given.recipe.screened
     return replace(recipe, search=search, screened=screened) if same else recipe
 

@@ -73,16 +73,7 @@ def layout_table(fit: Fitted) -> pd.DataFrame:
     return _by_node(fit, {"x": x, "y": y})
 
 
-def draw(
-    fit: Fitted,
-    ax: Any,
-    kind: str,
-    groups: Any = None,
-    layout: Any = None,
-    labels: Any = None,
-    minimum: float = 0.0,
-    maximum: float | None = None,
-) -> Any:
+def draw(fit: Fitted, ax: Any, kind: str, minimum: Any, maximum: Any, **style: Any) -> Any:
     """The picture of `Fit.plot`."""
     from jaxggm.report import plots
 
@@ -91,7 +82,7 @@ def draw(
     maximum = None if maximum is None else number("maximum", maximum)
     if maximum is not None and minimum > maximum:
         raise InputError(f"minimum ({minimum:g}) must not exceed maximum ({maximum:g})")
-    style = {"groups": groups, "layout": layout, "labels": labels, "maximum": maximum}
+    style["maximum"] = maximum
     if kind == "network":
         edges, weights = fit.graph.edges, _weights(fit)
         return plots.draw_network(fit.nodes, edges, weights, ax, minimum=minimum, **style)
@@ -108,7 +99,7 @@ def draw(
     if kind == "map":
         from jaxggm.gaussian import on_map
 
-        return on_map.draw(fit, layout, ax)
+        return on_map.draw(fit, style["layout"], ax)
     return plots.draw_junction_tree(fit.graph, ax=ax)
 
 

@@ -49,14 +49,10 @@ def _on_grid(graph: Graph, grid: Grid) -> tuple[Places, np.ndarray]:
         axes = long
     cells, (i, j) = np.argwhere(grid.mask), graph.edges.T
     at, steps = np.zeros((graph.p, 2), int), np.zeros((graph.m, 2))
-    centres, names, given = [np.zeros(1), np.zeros(1)], ["", ""], [False, False]
+    sides = [_axis(grid, axis) for axis in axes] + [(np.zeros(1), "", False)] * 2
+    centres, names, given = zip(*sides[:2], strict=True)
     for side, axis in enumerate(axes):
-        size, own = grid.shape[axis], None if frame is None else frame.coordinates[axis]
-        given[side] = own is not None and abs(np.sign(np.diff(own)).sum()) == size - 1
-        centres[side] = own if own is not None and given[side] else np.arange(size, dtype=float)
-        if frame is not None:
-            names[side] = f"{frame.names[axis]}{'' if given[side] else ' (position)'}"
-        at[:, side] = cells[:, axis]
+        size, at[:, side] = grid.shape[axis], cells[:, axis]
         moved = at[j, side] - at[i, side]
         if axis in grid.periodic:
             moved = (moved + size // 2) % size - size // 2
@@ -64,5 +60,16 @@ def _on_grid(graph: Graph, grid: Grid) -> tuple[Places, np.ndarray]:
     mask = np.zeros((len(centres[1]), len(centres[0])), bool)
     mask[at[:, 1], at[:, 0]] = True
     xy = np.column_stack([centres[side][at[:, side]] for side in (0, 1)])
-    raster = Raster(mask, centres[0], centres[1], (names[0], names[1]), downwards=not given[1])
+    raster = Raster(mask, centres[0], centres[1], names, downwards=not given[1])
     return Places(xy, graph.edges, steps, raster), np.lexsort(at.T)
+
+
+def _axis(grid: Grid, axis: int) -> tuple[np.ndarray, str, bool]:
+    """The centres of the cells, a label, and whether those are the grid's own coordinates."""
+    positions = np.arange(grid.shape[axis], dtype=float)
+    if (frame := frame_in(grid)) is None:
+        return positions, "", False
+    own, name = frame.coordinates[axis], str(frame.names[axis])
+    if own is None or abs(np.sign(np.diff(own)).sum()) != len(positions) - 1:
+        return positions, f"{name} (position)", False
+    return own, name, True

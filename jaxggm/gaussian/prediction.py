@@ -1,9 +1,7 @@
 """A fit as a distribution: the likelihood of new rows, their missing values, and draws."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +11,7 @@ from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.sampling import sample
 from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
+from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing.expectation import Rows, Sample
 from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.model import Graph
@@ -23,9 +22,6 @@ from jaxggm.inputs.observations import match_table, observations
 from jaxggm.inputs.rewriting import missing_cells, rewritten
 from jaxggm.inputs.scalars import whole_number
 from jaxggm.report.messages import check_choice
-
-if TYPE_CHECKING:
-    from jaxggm.gaussian.fitted import Fitted
 
 SCORE_MISSING = ("drop", "ml", "raise")
 

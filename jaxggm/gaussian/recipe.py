@@ -121,20 +121,21 @@ class Recipe:
     def parts(self, incomplete: bool) -> dict[str, str]:
         """What sets this apart from a plain fit, in words. `incomplete` rows were kept."""
         kind = None if self.weighting is None else self.weighting.kind
-        every = {
-            "no mean": self.source == "matrix" and "a matrix and no mean",
-            "ml": incomplete and self.missing == "ml" and 'missing="ml"',
-            "pairwise": incomplete and self.missing == "pairwise" and 'missing="pairwise"',
-            "frequencies": kind == "frequencies" and "weights",
-            "survey": kind == "survey" and "survey_weights",
-            "correlation": self.correlation != "pearson" and f'correlation="{self.correlation}"',
-            "search": self.search is not None and str(self.search),
-            "screen": self.screened and "a within or keep that another search found",
-            "ridge": self.ridge > 0 and f"ridge={self.ridge:g}",
-            "penalty": self.penalised and "the lasso's penalty",
-            "ties": self.ties is not None and "tied parameters",
-        }
-        return {part: words for part, words in every.items() if words}
+        gaps = self.missing if incomplete else None
+        every = [
+            ("no mean", self.source == "matrix", "a matrix and no mean"),
+            ("ml", gaps == "ml", 'missing="ml"'),
+            ("pairwise", gaps == "pairwise", 'missing="pairwise"'),
+            ("frequencies", kind == "frequencies", "weights"),
+            ("survey", kind == "survey", "survey_weights"),
+            ("correlation", self.correlation != "pearson", f'correlation="{self.correlation}"'),
+            ("search", self.search is not None, str(self.search)),
+            ("screen", self.screened, "a within or keep that another search found"),
+            ("ridge", self.ridge > 0, f"ridge={self.ridge:g}"),
+            ("penalty", self.penalised, "the lasso's penalty"),
+            ("ties", self.ties is not None, "tied parameters"),
+        ]
+        return {part: words for part, applies, words in every if applies}
 
     def on_given_graph(self) -> Recipe:
         """The same, for a graph that is held fixed."""

@@ -315,7 +315,8 @@ class Fit:
         """
         from jaxggm.gaussian import network
 
-        return network.draw(self._fitted, ax, kind, groups, layout, labels, minimum, maximum)
+        style = {"groups": groups, "layout": layout, "labels": labels}
+        return network.draw(self._fitted, ax, kind, minimum, maximum, **style)
 
     def __repr__(self) -> str:
         return (

@@ -53,19 +53,19 @@ class Saturated:
     def outcome(self) -> tuple[float | None, str | None]:
         """The log determinant of `S`, or else the reason why there is none."""
         if self._log_det is None and self._obstacle is None:
-            self._log_det, self._obstacle = _log_det(self.matrix("the deviance"))
+            self._log_det, self._obstacle = self._found()
         return self._log_det, self._obstacle
 
-
-def _log_det(matrix: np.ndarray) -> tuple[float | None, str | None]:
-    if not np.isfinite(matrix).all():
-        return None, "unknown"
-    variances = np.diagonal(matrix)
-    roots, conditioning = _factored(matrix / np.sqrt(variances) / np.sqrt(variances)[:, None])
-    # Rounding lets the factorization of a singular matrix succeed about half of the time.
-    if conditioning < 1e-14:
-        return None, "singular or indefinite"
-    return float(2 * np.log(roots).sum() + np.log(variances).sum()), None
+    def _found(self) -> tuple[float | None, str | None]:
+        matrix = self.matrix("the deviance")
+        if not np.isfinite(matrix).all():
+            return None, "unknown"
+        sd = np.sqrt(variances := np.diagonal(matrix))
+        roots, conditioning = _factored(matrix / sd / sd[:, None])
+        # Rounding lets the factorization of a singular matrix succeed about half of the time.
+        if conditioning < 1e-14:
+            return None, "singular or indefinite"
+        return float(2 * np.log(roots).sum() + np.log(variances).sum()), None
 
 
 def _factored(matrix: np.ndarray) -> tuple[np.ndarray, float]:

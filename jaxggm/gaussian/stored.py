@@ -1,9 +1,20 @@
-"""The base of the results that are made from many fits."""
+"""The bases of the results that are made from many fits."""
 
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 from typing import Any, ClassVar
 
-from jaxggm.gaussian.estimate import check_version
-from jaxggm.report.summary import Page, as_html, as_text
+import numpy as np
+
+from jaxggm import memory
+from jaxggm.errors import InputError
+from jaxggm.gaussian.chunks import chunks
+from jaxggm.gaussian.estimate import check_version, graph_from_state, graph_to_state
+from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import labelled_ends, partial_correlations
+from jaxggm.inputs.observations import CHUNK_CELLS
+from jaxggm.inputs.scalars import number
+from jaxggm.report.summary import Page, as_html, as_text, strongest
 
 
 class Result:
@@ -25,8 +36,7 @@ class Result:
     def _state(self) -> dict[str, Any]:
         raise NotImplementedError
 
-    @staticmethod
-    def _arguments(state: dict[str, Any]) -> tuple[Any, ...]:
+    def _arguments(self, state: dict[str, Any]) -> tuple[Any, ...]:
         """Those of `__init__`, from the state of this version or of an earlier one."""
         raise NotImplementedError
 
@@ -39,6 +49,80 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, self._VERSION, self._NAME)
         type(self).__init__(self, *self._arguments(state))
+
+
+class Draws(Result):
+    """Many precisions on one graph. They come in a `_RECORD`, with their sample size `n`."""
+
+    _RECORD: ClassVar[type]
+
+    def __init__(self, graph: Graph, record: Any) -> None:
+        self._graph, self._record = graph, record
+        self.nodes: Sequence[Hashable] = graph.nodes
+        self.edges = graph.edges.view()
+        self.edges.flags.writeable = False
+        self.precision: np.ndarray = record.precision
+
+    @cached_property
+    def partial_correlations(self) -> np.ndarray:
+        """`-K_ij / sqrt(K_ii K_jj)` on the edges, for each row of `precision`."""
+        values = np.empty((len(self.precision), self._graph.m))
+        for rows in chunks(*self.precision.shape):
+            # The sum turns the -0.0 of an absent edge into 0.0.
+            values[rows] = partial_correlations(self._graph, self.precision[rows]) + 0.0
+        return values
+
+    def _figures(self, level: float, edges: np.ndarray) -> dict[str, np.ndarray]:
+        """The numeric columns of `intervals`, for `edges`."""
+        raise NotImplementedError
+
+    def _intervals(self, level: Any) -> Any:
+        import pandas as pd
+
+        figures = self._figures(checked_level(level), np.arange(self._graph.m))
+        return pd.DataFrame(labelled_ends(self._graph, self._graph.edges) | figures)
+
+    def _edge_page(self, title: str, estimates: np.ndarray, figures: list, *notes: str) -> Page:
+        """The sizes, then `figures`, and the intervals of the edges with the largest estimates."""
+        graph, (shown, caption) = self._graph, strongest(estimates)
+        sizes = {"Variables": graph.p, "Edges": graph.m, "Observations": self._record.n}
+        figures = [*((name, f"{size:,}") for name, size in sizes.items()), *figures]
+        columns = self._figures(0.95, shown)
+        header = ("source", "target", "partial correlation", "2.5%", "97.5%", *list(columns)[3:])
+        rows = edge_rows(graph, shown, columns.values(), 4)
+        return Page(title, figures, caption, header, rows, list(filter(None, notes)))
+
+    def _state(self) -> dict[str, Any]:
+        return graph_to_state(self._graph) | self._record._asdict()
+
+    def _arguments(self, state: dict[str, Any]) -> tuple[Any, ...]:
+        return graph_from_state(state), record_from(self._RECORD, state)
+
+
+def edge_rows(graph: Graph, shown: np.ndarray, columns: Iterable, digits: int) -> list[tuple]:
+    """The names of each edge that is `shown`, and then its figures."""
+    return [
+        (*(str(graph.nodes[v]) for v in ends), *(f"{value:.{digits}f}" for value in values))
+        for ends, *values in zip(graph.edges[shown], *columns, strict=True)
+    ]
+
+
+def checked_level(level: Any) -> float:
+    """The level of an interval."""
+    if (level := number("level", level)) >= 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+    return level
+
+
+def check_room(count: int, length: int, fewer: str = "resamples") -> None:
+    """Refuse draws whose precisions and partial correlations would not fit in memory."""
+    needed = 2 * 8 * count * length
+    if needed > 8 * CHUNK_CELLS and needed > memory.available():
+        raise InputError(
+            f"{count:,} precisions of {length:,} parameters need {memory.readable(needed)} of "
+            f"memory, and {memory.readable(memory.available())} can be used here; "
+            f"take fewer {fewer}"
+        )
 
 
 def record_from(kind: Any, state: dict[str, Any]) -> Any:

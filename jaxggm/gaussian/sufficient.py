@@ -1,7 +1,6 @@
 """All that a fit needs of the data: the sample size, the mean and the covariance."""
 
-import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,13 +9,15 @@ import numpy as np
 
 from jaxggm.arrays.moments import host_moments
 from jaxggm.errors import InputError
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.gaussian.existence import check_variances
 from jaxggm.gaussian.missing.gaps import Gaps
 from jaxggm.gaussian.ordinal.correlations import correlations, warn_of_limits
 from jaxggm.gaussian.recipe import Recipe
+from jaxggm.gaussian.reweighting import pairwise
 from jaxggm.gaussian.saturated import MAX_VARIABLES, SMALL, Saturated
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import complete_graph, entries
+from jaxggm.graph.patterns import as_dense, complete_graph, entries
 from jaxggm.inputs.covariances import read_covariance
 from jaxggm.inputs.frames import is_instance, real_array
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
@@ -56,6 +57,11 @@ class Sufficient:
     incomplete: bool = False
     gaps: Gaps | None = None
 
+    @property
+    def signature(self) -> np.ndarray:
+        """A pattern vector that depends on the data, and not on their fit."""
+        return self.s if self.gaps is None else self.gaps.signature
+
     def ridged(self, ridge: float) -> np.ndarray:
         """`s` with its variances multiplied by `1 + ridge`; with gaps, the observed ones."""
         p = self.graph.p
@@ -84,16 +90,9 @@ def summarise(data: Observations, recipe: Recipe) -> Sufficient:
             f"in fewer than two rows, so they have no covariance; remove that edge"
         )
     rows = len(x) if weights is None else int(np.count_nonzero(weights))
-    return Sufficient(
-        graph,
-        data.n,
-        mean,
-        s,
-        _saturated(data, mean, rows),
-        rows=None if data.incomplete else rows,
-        dropped=len(data.kept) - len(x),
-        incomplete=data.incomplete,
-    )
+    saturated, bound = _saturated(data, mean, rows), None if data.incomplete else rows
+    dropped = len(data.kept) - len(x)
+    return Sufficient(graph, data.n, mean, s, saturated, bound, dropped, data.incomplete)
 
 
 def _of_correlations(data: Observations, recipe: Recipe) -> Sufficient:
@@ -102,10 +101,8 @@ def _of_correlations(data: Observations, recipe: Recipe) -> Sufficient:
     weights = np.ones((1, len(x))) if data.weights is None else data.weights[None]
 
     def whole(x: np.ndarray) -> np.ndarray:
-        pairs, matrix = complete_graph(graph.nodes), np.empty((p, p))
-        i, j = entries(pairs)
-        matrix[i, j] = matrix[j, i] = correlations(pairs, x, recipe)(weights)[0]
-        return matrix
+        pairs = complete_graph(graph.nodes)
+        return as_dense(pairs, correlations(pairs, x, recipe)(weights)[0])
 
     if p <= SMALL:
         saturated = Saturated(matrix := whole(x))
@@ -133,11 +130,10 @@ def _constant_columns(
     """The mean of equal numbers is rounded, so their computed variance need not be zero."""
     suspects = np.flatnonzero(np.sqrt(np.abs(variances)) <= 1e-8 * np.abs(mean))
     low, high = np.full(len(suspects), np.inf), np.full(len(suspects), -np.inf)
-    step = max(1, CHUNK_CELLS // max(1, len(suspects)))
-    for start in range(0, len(x) if len(suspects) else 0, step):
-        block = x[start : start + step][:, suspects].astype(np.float64)
+    for some in chunks(len(x) if len(suspects) else 0, len(suspects), CHUNK_CELLS):
+        block = x[some][:, suspects].astype(np.float64)
         if weights is not None:
-            block = block[weights[start : start + step] > 0]
+            block = block[weights[some] > 0]
         low = np.fmin(low, np.fmin.reduce(block, initial=np.inf))
         high = np.fmax(high, np.fmax.reduce(block, initial=-np.inf))
     return suspects[low == high]
@@ -157,68 +153,39 @@ def _saturated(data: Observations, mean: np.ndarray, rows: int) -> Saturated:
 
 
 def _matrix(x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray) -> np.ndarray:
-    total, step = np.zeros((len(mean), len(mean))), max(1, CHUNK_CELLS // len(mean))
-    for start in range(0, len(x), step):
-        z = x[start : start + step] - mean
+    total = np.zeros((len(mean), len(mean)))
+    for some in chunks(*x.shape, CHUNK_CELLS):
+        z = x[some] - mean
         if weights is not None:
-            z *= np.sqrt(weights[start : start + step, None])
+            z *= np.sqrt(weights[some, None])
         total += z.T @ z
     return total / (len(x) if weights is None else weights.sum())
 
 
-def _pairwise_moments(
-    graph: Graph, x: np.ndarray, weights: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _pairwise_moments(graph: Graph, x: np.ndarray, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     total, count, rows = np.zeros((3, graph.p))
-    step = max(1, CHUNK_CELLS // graph.p)
-    for start in range(0, len(x), step):
-        block = x[start : start + step]
-        w = np.ones(len(block)) if weights is None else weights[start : start + step]
-        total += w @ np.nan_to_num(block)
-        count += w @ ~np.isnan(block)
-        rows += (w > 0) @ (1.0 - np.isnan(block))
+    w = np.ones(len(x)) if weights is None else weights
+    for some in chunks(*x.shape, CHUNK_CELLS):
+        total += w[some] @ np.nan_to_num(x[some])
+        count += w[some] @ (seen := 1.0 - np.isnan(x[some]))
+        rows += (w[some] > 0) @ seen
     if (lone := np.flatnonzero(rows < 2)).size:
         raise InputError(f"{listed(graph.nodes, lone)} has fewer than two values; leave it out")
-    mean = total / count
-    i, j = entries(graph)
-    s = _pairwise(x, weights, mean, len(i), lambda a, b: np.einsum("na,na->a", a[:, i], b[:, j]))
-    return mean, s
+    return total / count, pairwise(graph, x, total / count, mending=False)(w[None])[0]
 
 
 def _pairwise_matrix(x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray) -> np.ndarray:
-    return _pairwise(x, weights, mean, len(mean), lambda a, b: a.T @ b)
-
-
-def _pairwise(
-    x: np.ndarray,
-    weights: np.ndarray | None,
-    mean: np.ndarray,
-    width: int,
-    product: Callable[[np.ndarray, np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """Covariances of pairs, each about its own means over the rows that have both values.
-
-    `product(a, b)` sums `a[:, i] * b[:, j]` over the rows, for the pairs that are wanted.
-    A pair that shares fewer than two rows gets NaN.
-    """
-    sums: list = [0.0] * 5
-    step = max(1, CHUNK_CELLS // width)
-    for start in range(0, len(x), step):
-        z = x[start : start + step] - mean
-        seen = 1.0 - np.isnan(z)
-        np.nan_to_num(z, copy=False)
-        w = np.ones((len(z), 1)) if weights is None else weights[start : start + step, None]
-        factors = [
-            (z * w, z),
-            (z * w, seen),
-            (seen * w, z),
-            (seen * w, seen),
-            (seen * (w > 0), seen),
-        ]
-        sums = list(map(operator.add, sums, (product(a, b) for a, b in factors)))
-    cross, left, right, weight, rows = sums
-    weight = np.where(rows < 2, np.nan, weight)
-    return cross / weight - (left / weight) * (right / weight)
+    """What `pairwise` gives on a pattern, for every pair, by products of whole matrices."""
+    cross, left, weight, rows = np.zeros((4, len(mean), len(mean)))
+    for some in chunks(*x.shape, CHUNK_CELLS):
+        z, seen = np.nan_to_num(x[some] - mean), 1.0 - np.isnan(x[some])
+        w = 1.0 if weights is None else weights[some, None]
+        cross += (z * w).T @ z
+        left += (z * w).T @ seen
+        weight += (seen * w).T @ seen
+        rows += (seen * (w > 0)).T @ seen
+    weight[rows < 2] = np.nan
+    return cross / weight - (left / weight) * (left / weight).T
 
 
 def of_covariance(covariance: Any, n: int | float, graph: Any, mean: Any = None) -> Sufficient:

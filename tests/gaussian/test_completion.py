@@ -65,6 +65,16 @@ def test_near_the_edge_of_existence_and_beyond_it():
             complete(four_cycle(0.71), ring(4), wanted)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [1e7, 3e7])
+def test_the_match_holds_where_the_rounding_of_the_inverse_exceeds_the_tolerance(size):
+    sigma, on, sd = complete(L, ring(5), M * size), mask(ring(5), 5), np.sqrt(np.diag(L))
+    k = np.linalg.inv(sigma)
+    assert k.max() * np.finfo(float).eps > 1e-8
+    assert np.abs((sigma - L) / np.outer(sd, sd))[on].max() <= 1.01e-8
+    assert np.abs(k - M * size)[~on].max() <= 1e-6 * k.max()
+
+
 def test_a_completion_that_rounding_spoils_comes_with_a_warning():
     with pytest.warns(ConvergenceWarning, match="units of the inverse"):
         complete(L, ring(5), M * 1e14)

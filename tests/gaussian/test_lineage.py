@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from gaussian_cases import NAMES, frame, ring
+from scipy.linalg import block_diag
 
 import jaxggm
 
@@ -105,10 +106,34 @@ def test_centred_log_ratios_are_named_however_few_the_rows(n):
         jaxggm.lasso(data.sub(data.mean(axis=1), axis=0), 0.5)
 
 
-def test_the_last_penalty_of_a_path_is_pointed_out():
+def test_the_last_penalty_of_a_path_is_pointed_out_while_the_criterion_falls():
+    with pytest.warns(UserWarning) as caught:
+        fit = jaxggm.lasso(frame().assign(e=lambda data: data.sum(axis=1) - data.e))
+    assert "linear function" in str(caught[0].message)
+    assert "the path's last penalty" in str(caught[1].message)
+    assert (len(fit.edges), fit.penalty) == (10, fit.path.penalty.min())
+    # With so many rows, an edge that is too weak for the path is worth its price.
+    k = np.eye(5) + 0.4 * (np.eye(5, k=1) + np.eye(5, k=-1))
+    k[0, 4] = k[4, 0] = 0.004
     with pytest.warns(UserWarning, match="the path's last penalty"):
-        fit = jaxggm.lasso(frame().corr(), n=10**6)
-    assert fit.penalty == fit.path.penalty.min()
+        fit = jaxggm.lasso(np.linalg.inv(k), n=10**7)
+    assert jaxggm.lasso(np.linalg.inv(k), 1e-5, n=10**7).ebic() < fit.ebic() - 100
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("within", [None, ring(NAMES)])
+def test_the_last_penalty_is_no_fault_if_every_edge_is_in(within):
+    fit = jaxggm.lasso(frame().corr(), n=10**6, within=within)
+    assert (len(fit.edges), fit.penalty) == (5 if within else 10, fit.path.penalty.min())
+
+
+@pytest.mark.filterwarnings("error")
+def test_nor_is_it_if_the_criterion_has_flattened(real_data):
+    marks = real_data("math")
+    # A sixth variable that is independent of the marks leaves room for more edges.
+    wider = block_diag(marks.corr(), 1)
+    for fit in jaxggm.lasso(marks), jaxggm.lasso(wider, n=len(marks)):
+        assert (len(fit.edges), fit.penalty) == (10, fit.path.penalty.min())
 
 
 def opened(name):

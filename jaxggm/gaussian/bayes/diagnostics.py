@@ -8,6 +8,8 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
+from jaxggm.gaussian.chunks import chunks
+
 # Among thousands of parameters, chance alone would take the largest R-hat past the usual 1.01.
 MOST_R_HAT, LEAST_SIZE = 1.05, 400
 
@@ -21,9 +23,7 @@ def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     total = 2 * chains * half
     scores = ndtri((np.arange(total) + 5 / 8) / (total + 1 / 4))
     r_hat, size = np.empty((2, count))
-    step = max(1, _VALUES // total)
-    for start in range(0, count, step):
-        some = slice(start, start + step)
+    for some in chunks(count, total, _VALUES):
         halves = np.concatenate([draws[:, :half, some], draws[:, -half:, some]])
         values = halves.reshape(total, -1).T.copy()
         bulk = _ranked(values, scores).reshape(-1, 2 * chains, half)

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm import memory
-from jaxggm.errors import ConvergenceWarning, InputError
+from jaxggm.errors import ConvergenceWarning
 from jaxggm.gaussian import lineage
 from jaxggm.gaussian.bayes.diagnostics import diagnose, doubts
 from jaxggm.gaussian.bayes.gibbs import run_chains
@@ -15,6 +14,7 @@ from jaxggm.gaussian.fitting import required
 from jaxggm.gaussian.intake import Asked, read_rows
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.result import record_of, source_of
+from jaxggm.gaussian.stored import check_room
 from jaxggm.gaussian.sufficient import summarise
 from jaxggm.gaussian.uses import USES, check_use
 from jaxggm.graph.patterns import scales
@@ -83,7 +83,7 @@ def posterior(
         )
     checked, recipe = read_rows(data, required(graph), asked, given, choices=())
     model, n = checked.graph, checked.n
-    _check_room(chains, draws, model.p + model.m)
+    check_room(chains * draws, model.p + model.m, "draws or chains")
     s = summarise(checked, recipe).s
     if given is not None:
         parts = given.parts
@@ -104,13 +104,3 @@ def posterior(
         warn(note, ConvergenceWarning)
     precision = np.reshape(kept, (chains * draws, -1))
     return Posterior(model, Sampled(n, prior_df, chains, warm_up, precision, r_hat, effective_size))
-
-
-def _check_room(chains: int, draws: int, length: int) -> None:
-    # The precisions, and the partial correlations made from them.
-    if (needed := 2 * 8 * chains * draws * length) > (available := memory.available()):
-        raise InputError(
-            f"{chains:,} chains of {draws:,} draws of {length:,} parameters need "
-            f"{memory.readable(needed)} of memory, and {memory.readable(available)} can be used "
-            f"here; take fewer draws or chains"
-        )

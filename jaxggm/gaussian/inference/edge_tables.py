@@ -1,28 +1,19 @@
 """The edges of a fit as pandas tables and as a networkx graph."""
 
-from __future__ import annotations
-
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxggm.errors import InputError
+from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.inference import fisher
 from jaxggm.gaussian.inference.likelihood_ratio import edge_statistics, warn_if_inexact
 from jaxggm.gaussian.saturated import chi_square_tail
+from jaxggm.graph import patterns
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import (
-    complete_graph,
-    labelled_ends,
-    pair_positions,
-    partial_correlations,
-)
 from jaxggm.inputs.provenance import table_attrs
 from jaxggm.report.messages import listed
-
-if TYPE_CHECKING:
-    from jaxggm.gaussian.fitted import Fitted
 
 MAX_TESTS = 100_000
 
@@ -38,9 +29,9 @@ def edge_table(fit: Fitted, standard_errors: bool, edges: Any, level: Any = None
     pairs = graph.edges if edges is None else _chosen(graph, edges, present=True)
     chosen = None if edges is None else graph.positions(*pairs.T) - graph.p
     rows = slice(None) if chosen is None else chosen
-    columns = labelled_ends(graph, pairs)
+    columns = patterns.labelled_ends(graph, pairs)
     columns["precision"] = fit.k[graph.p :][rows]
-    columns["partial_correlation"] = partial_correlations(graph, fit.k)[rows]
+    columns["partial_correlation"] = patterns.partial_correlations(graph, fit.k)[rows]
     if standard_errors or level is not None:
         warn_if_inexact(fit, "standard errors" if standard_errors else "intervals")
     if standard_errors:
@@ -70,14 +61,14 @@ def test_table(fit: Fitted, add: bool, edges: Any) -> Any:
             f"choose some with test_edges(edges=[...])"
         )
     elif add:
-        pairs = complete_graph(graph.nodes).edges
+        pairs = patterns.complete_graph(graph.nodes).edges
         pairs = pairs[graph.positions(*pairs.T) < 0]
     else:
         pairs = graph.edges
     warn_if_inexact(fit, "tests")
     statistic = edge_statistics(fit, pairs, add)
     tests = {"statistic": statistic, "df": 1, "p_value": chi_square_tail(statistic, 1)}
-    table = pd.DataFrame(labelled_ends(graph, pairs) | tests)
+    table = pd.DataFrame(patterns.labelled_ends(graph, pairs) | tests)
     table.attrs = table_attrs(graph)
     return table
 
@@ -88,7 +79,8 @@ def as_networkx(fit: Fitted) -> Any:
 
     model, graph = fit.graph, nx.Graph()
     graph.add_nodes_from(model.nodes)
-    precision, values = fit.k[model.p :].tolist(), partial_correlations(model, fit.k).tolist()
+    precision = fit.k[model.p :].tolist()
+    values = patterns.partial_correlations(model, fit.k).tolist()
     graph.add_edges_from(
         (model.nodes[i], model.nodes[j], {"precision": k, "partial_correlation": r, "weight": r})
         for (i, j), k, r in zip(model.edges.tolist(), precision, values, strict=True)
@@ -97,7 +89,7 @@ def as_networkx(fit: Fitted) -> Any:
 
 
 def _chosen(graph: Graph, edges: Any, present: bool) -> np.ndarray:
-    pairs = pair_positions(graph, edges)
+    pairs = patterns.pair_positions(graph, edges)
     if (wrong := np.flatnonzero((graph.positions(*pairs.T) >= 0) != present)).size:
         state = "not an edge of the graph; test it with test_edges(add=True)"
         if not present:

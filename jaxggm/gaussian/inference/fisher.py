@@ -6,39 +6,27 @@ The same number is `-dK_e / dS_e / n`, which the solver's derivative gives at an
 entry counts twice in both. With missing values, `C` is the observed information.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.solve import solve
 from jaxggm.arrays.workers import placed
 from jaxggm.errors import InputError
+from jaxggm.gaussian.chunks import chunks
+from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing import changes, observed_information
 from jaxggm.gaussian.missing.estimation import start_from
-from jaxggm.gaussian.tied.inference import edge_errors
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import dense_inverse, entries, scales
-from jaxggm.inputs.observations import CHUNK_CELLS
 from jaxggm.report.progress import progress
-
-if TYPE_CHECKING:
-    from jaxggm.arrays.plan import Plan
-    from jaxggm.gaussian.fitted import Fitted
 
 MAX_DENSE_PARAMETERS = 6000
 # A fit of incomplete rows is stored with its standard errors if their cost stays below this.
 MAX_STORED_COST = 1e9
 PURPOSE = "a standard error"
-
-
-class Slopes(NamedTuple):
-    """For each of some quantities, its derivatives `values` in the entries `places` of `K`."""
-
-    places: np.ndarray
-    values: np.ndarray
 
 
 def standard_errors(fit: Fitted, chosen: np.ndarray | None, partial: bool = False) -> np.ndarray:
@@ -48,13 +36,13 @@ def standard_errors(fit: Fitted, chosen: np.ndarray | None, partial: bool = Fals
     if len(edges) == 0 or not fit.has_errors:
         return np.full(len(edges), np.nan)
     if fit.recipe.ties is not None:
-        return edge_errors(fit, edges, partial)
+        return _of_ties(fit, *_slopes(fit, edges, partial))
     if gaps is not None and gaps.errors is not None:
         errors = gaps.errors[int(partial), edges]
     elif len(fit.k) <= MAX_DENSE_PARAMETERS:
         errors = _all_errors(fit)[int(partial), edges]
     elif chosen is not None:
-        errors = _one_by_one(fit, _slopes(fit, edges, partial))
+        errors = _one_by_one(fit, *_slopes(fit, edges, partial))
     else:
         raise InputError(
             f"standard errors for every edge are computed up to {MAX_DENSE_PARAMETERS} "
@@ -76,10 +64,8 @@ def keep_errors(fit: Fitted) -> None:
     gaps = fit.data.gaps
     if gaps is None or gaps.sample is None or gaps.errors is not None or not fit.graph.m:
         return
-    if not fit.has_errors:
-        return
     size = len(fit.k)
-    if size**2 * (size + len(gaps.sample.shares)) <= MAX_STORED_COST:
+    if fit.has_errors and size**2 * (size + len(gaps.sample.shares)) <= MAX_STORED_COST:
         _all_errors(fit)
 
 
@@ -88,14 +74,29 @@ def _units(fit: Fitted) -> np.ndarray:
     return scales(fit.graph, fit.s if fit.data.gaps is None else fit.data.gaps.variances)
 
 
-def _slopes(fit: Fitted, edges: np.ndarray, partial: bool) -> Slopes:
-    """Of the edges' precisions or partial correlations, in `K` free of units."""
+def _slopes(fit: Fitted, edges: np.ndarray, partial: bool) -> tuple[np.ndarray, np.ndarray]:
+    """For each edge, the places in `K` that its precision or partial correlation depends on.
+
+    With them come its derivatives there, in `K` free of units.
+    """
     own, units = fit.graph.p + edges, _units(fit)
     if not partial:
-        return Slopes(own[:, None], 1 / units[own, None])
+        return own[:, None], 1 / units[own, None]
     k, (i, j) = fit.k * units, fit.graph.edges[edges].T
     values = np.column_stack([k[own] / k[i] / 2, k[own] / k[j] / 2, -np.ones(len(own))])
-    return Slopes(np.column_stack([i, j, own]), values / np.sqrt(k[i] * k[j])[:, None])
+    return np.column_stack([i, j, own]), values / np.sqrt(k[i] * k[j])[:, None]
+
+
+def _of_ties(fit: Fitted, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By the delta method, from the covariance of the coefficients."""
+    assert fit.recipe.ties is not None and fit.estimate.coefficients is not None
+    terms, root = fit.recipe.ties.terms.vectors.T.tocsr(), fit.estimate.coefficients.root
+    values, errors = values * _units(fit)[places], np.empty(len(places))
+    for some in chunks(len(places), len(root)):
+        columns = zip(places[some].T, values[some].T, strict=True)
+        changes = sum(slope[:, None] * (terms[place] @ root) for place, slope in columns)
+        errors[some] = np.linalg.norm(changes, axis=1)
+    return errors
 
 
 def _all_errors(fit: Fitted) -> np.ndarray:
@@ -108,9 +109,8 @@ def _all_errors(fit: Fitted) -> np.ndarray:
         observed_information.take_off_missing(c, sigma, sample, *start_from(fit, sample.rows))
     root = _root_of_inverse(c)
     root[: graph.p] *= 2
-    errors, step = np.empty((2, graph.m)), max(1, CHUNK_CELLS // len(k))
-    for start in range(0, graph.m, step):
-        edges = np.arange(start, min(start + step, graph.m))
+    errors = np.empty((2, graph.m))
+    for edges in (np.arange(graph.m)[some] for some in chunks(graph.m, len(k))):
         for partial in False, True:
             places, values = _slopes(fit, edges, partial)
             largest = np.abs(values).max(axis=1)
@@ -124,12 +124,16 @@ def _all_errors(fit: Fitted) -> np.ndarray:
 def of_complete_rows(graph: Graph, sigma: np.ndarray) -> np.ndarray:
     """`C`, for the dense covariance `sigma`."""
     i, j = entries(graph)
-    c, step = np.empty((len(i), len(i))), max(1, CHUNK_CELLS // len(i))
-    for start in range(0, len(i), step):
-        rows = slice(start, start + step)
-        first, second = sigma[i[rows]], sigma[j[rows]]
-        c[rows] = first[:, i] * second[:, j] + first[:, j] * second[:, i]
+    c = np.empty((len(i), len(i)))
+    for rows in chunks(*c.shape):
+        c[rows] = moment_covariances(sigma, i[rows], j[rows], i, j)
     return c
+
+
+def moment_covariances(sigma: np.ndarray, a: Any, b: Any, c: Any, d: Any) -> np.ndarray:
+    """`n` times the covariance of each sample moment `(a, b)` with each `(c, d)`."""
+    first, second = sigma[a], sigma[b]
+    return first.take(c, 1) * second.take(d, 1) + first.take(d, 1) * second.take(c, 1)
 
 
 def _root_of_inverse(c: np.ndarray) -> np.ndarray:
@@ -144,12 +148,12 @@ def _root_of_inverse(c: np.ndarray) -> np.ndarray:
     return dtrtri(factor, overwrite_c=True)[0]
 
 
-def _one_by_one(fit: Fitted, slopes: Slopes) -> np.ndarray:
+def _one_by_one(fit: Fitted, every: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     units, gaps = _units(fit), fit.data.gaps
-    tol, largest = max(fit.estimate.tol, fit.estimate.residual), np.abs(slopes.values).max(axis=1)
+    tol, largest = max(fit.estimate.tol, fit.estimate.residual), np.abs(slopes).max(axis=1)
     variances = []
     with placed(), progress(len(largest), "edges") as bar:
-        for places, values in zip(slopes.places, slopes.values / largest[:, None], strict=True):
+        for places, values in zip(every, slopes / largest[:, None], strict=True):
             if gaps is None:
                 change = np.zeros(len(units))
                 change[places] = np.where(places < fit.graph.p, 2, 1) * values

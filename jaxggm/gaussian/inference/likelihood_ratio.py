@@ -1,31 +1,25 @@
 """Likelihood-ratio tests: of single edges, and of one fit against another."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxggm.engine.solution import Status
+from jaxggm.arrays.plan import Plan
 from jaxggm.errors import ConvergenceWarning, InputError
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.gaussian.existence import is_degenerate
-from jaxggm.gaussian.inference.refits import BATCH, Family
+from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.inference.refits import BATCH, Family, toggled
 from jaxggm.gaussian.missing import changes
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.saturated import chi_square_tail
-from jaxggm.gaussian.tied.inference import nested
+from jaxggm.gaussian.tied.inference import checked_rank, outside
 from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import carried_over, complete_graph, entries, renumbering, scales
 from jaxggm.report.comparison import Comparison
 from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import progress
-
-if TYPE_CHECKING:
-    from jaxggm.arrays.plan import Plan
-    from jaxggm.gaussian.fitted import Fitted
-    from jaxggm.gaussian.missing.expectation import Sample
 
 # Up to here every graph is a subgraph of one dense plan, whose program is compiled once.
 MAX_DENSE_VARIABLES = 100
@@ -53,99 +47,73 @@ def warn_if_pairwise(fit: Fitted) -> None:
 
 def compare(fit: Fitted, other: Fitted) -> Comparison:
     """The test between two nested fits of the same data."""
-    if fit.recipe.ties is not None or other.recipe.ties is not None:
-        small, large, df = nested(fit, other)
-        for each in small, large:
-            warn_if_inexact(each, "tests")
-        exact = small.has_errors and large.has_errors
-        statistic = max(2 * (large.log_likelihood - small.log_likelihood), 0.0) if exact else np.nan
-        return Comparison(statistic, df, float(chi_square_tail(statistic, df)))
-    small, large = sorted((fit, other), key=lambda each: each.graph.m)
-    i, j = entries(small.graph)
-    rank = renumbering(small.graph, large.graph, "other")
-    place = large.graph.positions(rank[i], rank[j])
-    if (extra := np.flatnonzero(place < 0)).size:
-        edge = listed(small.nodes, [i[extra[0]], j[extra[0]]])
-        raise InputError(
-            f"the graphs are not nested: the edge ({edge}) is not in the larger one; "
-            f"compare their aic or bic instead"
-        )
-    df = large.graph.m - small.graph.m
-    if not (small.has_errors and large.has_errors):
-        warn_if_inexact(small if large.has_errors else large, "tests")
+    small, large = sorted((fit, other), key=lambda each: each.free_parameters)
+    tied = fit.recipe.ties is not None or other.recipe.ties is not None
+    rank = checked_rank(small, large) if tied else renumbering(small.graph, large.graph, "other")
+    if fault := outside(small, large, rank):
+        what = "models" if tied else "graphs"
+        raise InputError(f"the {what} are not nested: {fault}; compare their aic or bic instead")
+    worse = min(large, small, key=lambda each: (each.has_errors, each.estimate.converged))
+    if worse.has_errors and not tied:
+        _check_same_data(small, large, rank)
+    warn_if_inexact(worse, "tests")
+    df = large.free_parameters - small.free_parameters
+    if not worse.has_errors:
         return Comparison(np.nan, df, np.nan)
-    gap = np.abs(_signature(small) - _signature(large)[place]) / scales(small.graph, small.s)
-    if not np.isclose(small.n, large.n, rtol=1e-12) or gap.max() > 1e-8:
-        raise InputError(
-            f"the fits are of different data (n = {fit.n} and {other.n}, covariances up to "
-            f"{gap.max():.1g} apart); fit both to the same rows, with the same weights, "
-            f"missing and ridge"
-        )
-    warn_if_inexact(small if large.estimate.converged else large, "tests")
     statistic = max(2 * fit.n * (large.objective - small.objective), 0.0)
     return Comparison(statistic, df, float(chi_square_tail(statistic, df)))
 
 
-def _signature(fit: Fitted) -> np.ndarray:
-    """A pattern vector that depends on the data and the ridge, and not on the graph."""
-    data = fit.data
-    return fit.s if data.gaps is None else data.gaps.signature + (fit.s - data.s)
+def _check_same_data(small: Fitted, large: Fitted, rank: np.ndarray) -> None:
+    """Two fits must have one sample size, and the same covariances with the same ridge."""
+    own, other = (fit.data.signature + (fit.s - fit.data.s) for fit in (small, large))
+    places = large.graph.positions(*(rank[ends] for ends in entries(small.graph)))
+    gap = np.abs(own - other[places]) / scales(small.graph, small.s)
+    if not np.isclose(small.n, large.n, rtol=1e-12) or gap.max() > 1e-8:
+        raise InputError(
+            f"the fits are of different data (n = {small.n} and {large.n}, covariances up to "
+            f"{gap.max():.1g} apart); fit both to the same rows, with the same weights, "
+            f"missing and ridge"
+        )
 
 
 def edge_statistics(fit: Fitted, pairs: np.ndarray, add: bool) -> np.ndarray:
     """Twice the gap in log-likelihood that adding, or deleting, each pair makes."""
+    gains, undecided = np.full(len(pairs), np.nan), np.zeros(len(pairs), bool)
     if not fit.has_errors:
-        return np.full(len(pairs), np.nan)
-    if fit.data.gaps is None:
-        gains, undecided = _gains(fit, pairs, add)
-    else:
-        gains, undecided = _gains_by_em(fit, fit.data.gaps.rows_for("test_edges"), pairs, add)
+        return gains
+    complete, testable = fit.data.gaps is None, np.arange(len(pairs))
+    if complete and add and len(pairs):
+        testable = np.flatnonzero(~is_degenerate(_correlations(fit, pairs)))
+    with progress(len(testable), "edges") as bar:
+        for larger, plan, group in _hosts(fit, pairs, testable, add):
+            refits = (_gains if complete else changes.gains)(fit, larger, plan, pairs[group])
+            for number, refit in zip(group, refits, strict=True):
+                gains[number], undecided[number] = refit
+                bar.update()
     if (failed := np.flatnonzero(np.isnan(gains))).size:
-        apart = "" if fit.data.gaps is None else " (the pair may be seldom observed together)"
+        apart = "" if complete else " (the pair may be seldom observed together)"
         warn(
             f"{len(failed)} of {len(pairs)} tests are NaN, the first that of "
             f"({listed(fit.nodes, pairs[failed[0]])}): the changed graph has no estimate{apart}, "
             f"or its fit did not converge",
-            ConvergenceWarning if undecided else UserWarning,
+            ConvergenceWarning if undecided.any() else UserWarning,
         )
     return np.maximum(2 * fit.n * (gains if add else -gains), 0.0)
 
 
-def _gains(fit: Fitted, pairs: np.ndarray, add: bool) -> tuple[np.ndarray, bool]:
-    """The change in log-likelihood per row, and whether the solver is to blame for any NaN."""
-    graph, values = fit.graph, np.full(len(pairs), np.nan)
+def _gains(fit: Fitted, larger: Graph, plan: Plan, pairs: np.ndarray) -> Iterator[tuple]:
+    """Each change in log-likelihood per row, and whether the solver is to blame for a NaN."""
     # On the scale of correlations, the gaps are free of the rounding of large constants.
-    scale = scales(graph, fit.s)
-    k, current = fit.k * scale, fit.objective + np.log(scale[: graph.p]).sum() / 2
-    testable, undecided = np.arange(len(pairs)), False
-    if add and len(pairs):
-        testable = np.flatnonzero(~is_degenerate(_correlations(fit, pairs)))
-    with progress(len(testable), "edges") as bar:
-        for larger, plan, group in _hosts(fit, pairs, testable, add):
-            family = Family(larger, plan, _moments(fit, larger), min(fit.estimate.tol, 1e-8))
-            start = carried_over(graph, k, larger, np.arange(graph.p))
-            present = graph.positions(*larger.edges.T) >= 0
-            for first in range(0, len(group), family.batch):
-                some = group[first : first + family.batch]
-                refits = family.toggle(present, start, larger.positions(*pairs[some].T) - graph.p)
-                values[some] = refits.log_likelihood
-                undecided |= bool(refits.undecided.any())
-                bar.update(len(some))
-    return values - current, undecided
-
-
-def _gains_by_em(
-    fit: Fitted, sample: Sample, pairs: np.ndarray, add: bool
-) -> tuple[np.ndarray, bool]:
-    gains, undecided = np.empty(len(pairs)), False
-    with progress(len(pairs), "edges") as bar:
-        for larger, plan, group in _hosts(fit, pairs, np.arange(len(pairs)), add):
-            refits = changes.gains(fit, sample, larger, plan, pairs[group])
-            for number, (gain, status) in zip(group, refits, strict=True):
-                gains[number] = gain
-                undecided |= status in (Status.MAX_ITER, Status.STALLED)
-                bar.update()
-    return gains, undecided
+    graph, scale = fit.graph, scales(fit.graph, fit.s)
+    current = fit.objective + np.log(scale[: graph.p]).sum() / 2
+    family = Family(larger, plan, _moments(fit, larger), min(fit.estimate.tol, 1e-8))
+    start = carried_over(graph, fit.k * scale, larger, np.arange(graph.p))
+    present, edges = graph.positions(*larger.edges.T) >= 0, larger.positions(*pairs.T) - graph.p
+    for some in chunks(len(edges), 1, family.batch):
+        # A subgraph of a graph that has an estimate has one too.
+        found = family.fit(toggled(present, edges[some]), start, present[edges[some]], family.batch)
+        yield from zip(found.log_likelihood - current, found.undecided, strict=True)
 
 
 def _correlations(fit: Fitted, pairs: np.ndarray) -> np.ndarray:
@@ -177,9 +145,7 @@ def _hosts(
         larger = complete_graph(range(graph.p))
         yield larger, plan_for(larger, "dense"), testable
     else:
-        for first in range(0, len(testable), BATCH):
-            group = testable[first : first + BATCH]
-            larger = Graph.from_pairs(
-                range(graph.p), *np.concatenate([graph.edges, pairs[group]]).T
-            )
+        for group in (testable[some] for some in chunks(len(testable), 1, BATCH)):
+            ends = np.concatenate([graph.edges, pairs[group]]).T
+            larger = Graph.from_pairs(range(graph.p), *ends)
             yield larger, plan_for(larger, "auto"), group

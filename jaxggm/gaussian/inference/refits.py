@@ -44,11 +44,6 @@ class Family(NamedTuple):
         """How many are fitted at once. It is fixed, so that one program serves all."""
         return min(BATCH, max(1, BATCH_PARAMETERS // self.s.shape[-1]))
 
-    def toggle(self, present: np.ndarray, k: np.ndarray, changes: np.ndarray) -> Refits:
-        """Switch each edge of `changes` in the subgraph whose fit is `k`."""
-        # A subgraph of a graph that has an estimate has one too.
-        return self.fit(toggled(present, changes), k, present[changes], self.batch)
-
     def fit(self, keep: np.ndarray, init: np.ndarray, exists: np.ndarray, each: int) -> Refits:
         """Fit each row of the mask `keep`, `each` at a time. Where `exists`, an estimate does."""
         solution = solve_subgraphs(self.plan, self.s, keep, tol=self.tol, init=init, each=each)

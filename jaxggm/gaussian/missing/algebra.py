@@ -12,11 +12,12 @@ from jaxggm.arrays.conditioning import condition
 from jaxggm.arrays.factored import Factored
 from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.plan import Plan, for_passes
-from jaxggm.arrays.workers import one_blas_thread, placed
+from jaxggm.arrays.spreading import sparing_cores
+from jaxggm.arrays.workers import placed
 from jaxggm.gaussian.missing.holes import is_dense
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import as_sparse, entries
+from jaxggm.graph.patterns import as_dense, as_sparse, entries
 from jaxggm.kernels.compiling import QuicklyCompiled
 
 # Up to here a dense inverse takes milliseconds, and the level pass would take seconds to compile.
@@ -28,10 +29,7 @@ FEW_VARIABLES = 48
 @contextmanager
 def small_steps() -> Iterator[None]:
     """Hold BLAS to one thread. Between the steps of EM, its others spin on needed cores."""
-    # SciPy brings a BLAS of its own, which must be loaded to be held.
-    import scipy.linalg  # noqa: F401
-
-    with one_blas_thread():
+    with sparing_cores():
         yield
 
 
@@ -48,11 +46,7 @@ class Algebra:
 
     def matrix(self, k: np.ndarray) -> Any:
         """`K` as a dense or a sparse matrix, whichever multiplies faster."""
-        if not self._dense:
-            return as_sparse(self.graph, k)
-        (i, j), matrix = self._entries, np.zeros((self.graph.p, self.graph.p))
-        matrix[i, j] = matrix[j, i] = k
-        return matrix
+        return (as_dense if self._dense else as_sparse)(self.graph, k)
 
     def products(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The weighted sum of `z_i z_j` over the rows, on the pattern."""

@@ -19,13 +19,14 @@ from jaxggm.graph.patterns import carried_over, entries
 PUSH = 0.05
 
 
-def gains(
-    fit: Fitted, sample: Sample, larger: Graph, plan: Plan, pairs: np.ndarray
-) -> Iterator[tuple[float, Status]]:
+def gains(fit: Fitted, larger: Graph, plan: Plan, pairs: np.ndarray) -> Iterator[tuple]:
     """The gain in log-likelihood per row from switching each pair on or off; NaN if it fails.
 
-    `larger`, whose plan is `plan`, holds the fit's graph and the pairs.
+    With each comes whether EM is to blame for that. `larger`, whose plan is `plan`, holds the fit's
+    graph and the pairs.
     """
+    assert fit.data.gaps is not None
+    sample = fit.data.gaps.rows_for("test_edges")
     graph, ridge, tol = fit.graph, fit.recipe.ridge, min(fit.estimate.tol, 1e-8)
     mean, k = start_from(fit, sample.rows)
     current = em.evaluate(sample, mean, k, ridge_penalty(sample.rows, ridge))
@@ -37,16 +38,17 @@ def gains(
         changed = Graph(graph.nodes, larger.edges[keep])
         rows = sample.rows.on(changed, plan, larger)
         if (checks.rows_together(rows) < checks.fewest_together(ridge)).any():
-            yield np.nan, Status.NO_MLE
+            yield np.nan, False
             continue
-        point, _, status = em.maximise(
+        point, *_, status = em.maximise(
             Sample(rows, sample.weights),
             within_larger(larger, plan, changed, keep),
             (mean, carried_over(graph, k, changed, np.arange(graph.p))),
             tol,
             penalty=ridge_penalty(rows, ridge),
         )
-        yield point.objective - current.objective if status == Status.CONVERGED else np.nan, status
+        gain = point.objective - current.objective if status == Status.CONVERGED else np.nan
+        yield gain, status in (Status.MAX_ITER, Status.STALLED)
 
 
 def within_larger(larger: Graph, plan: Plan, graph: Graph, keep: np.ndarray) -> em.Maximiser:
@@ -79,6 +81,6 @@ def variance_by_tilting(
     values = []
     for tilt in t, -t:
         penalty = ridge_penalty(sample.rows, fit.recipe.ridge) - tilt * direction
-        point, _, status = em.maximise(sample, em.Engine(fit.plan), start, tol, penalty=penalty)
+        point, *_, status = em.maximise(sample, em.Engine(fit.plan), start, tol, penalty=penalty)
         values.append(slopes @ point.k[places] if status == Status.CONVERGED else np.nan)
     return float(values[0] - values[1]) / (2 * t)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxggm.arrays.plan import Plan
 from jaxggm.errors import InputError
 from jaxggm.gaussian import existence
 from jaxggm.gaussian.missing.expectation import Rows
@@ -9,6 +10,7 @@ from jaxggm.gaussian.missing.holes import seen_together
 from jaxggm.graph.cliques import find_cliques
 from jaxggm.graph.junction import junction_tree
 from jaxggm.graph.model import Graph
+from jaxggm.inputs.observations import Observations
 from jaxggm.report.messages import listed
 
 # Any two points lie on a line, along which the likelihood grows without bound.
@@ -28,17 +30,18 @@ def observed_moments(x: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndar
         return origin + shift, w @ np.square(z, out=z) / totals
 
 
-def standard_units(
-    graph: Graph, x: np.ndarray, weights: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the standard deviation of each variable, which must have both."""
+def standardised(data: Observations, plan: Plan | None = None) -> tuple[Rows, np.ndarray | None]:
+    """The rows that count, and their weights. Each variable must have a mean and a spread."""
+    graph, x, weights = data.graph, data.x, data.weights
+    if weights is not None:
+        x, weights = x[weights > 0], weights[weights > 0]
     if (lone := np.flatnonzero(np.count_nonzero(~np.isnan(x), axis=0) < 2)).size:
         raise InputError(f"{listed(graph.nodes, lone)} has fewer than two values; leave it out")
     centre, variances = observed_moments(x, weights)
     if (huge := np.flatnonzero(~np.isfinite(variances))).size:
         raise InputError(f"the variance of {listed(graph.nodes, huge)} overflows; rescale the data")
     existence.check_variances(graph, variances, None)
-    return centre, np.sqrt(variances)
+    return Rows(graph, x, centre, np.sqrt(variances), plan), weights
 
 
 def rows_together(rows: Rows, counted: np.ndarray | None = None) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxggm.arrays.driver import run
+from jaxggm.arrays.host_newton import Ended
 from jaxggm.arrays.plan import Plan
 from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Status
@@ -63,14 +64,6 @@ class Iterate(NamedTuple):
     excess: float
 
 
-class Ending(NamedTuple):
-    """Where the iteration ended. `NO_MLE` says that it was heading for a singular covariance."""
-
-    point: Iterate
-    iterations: int
-    status: Status
-
-
 class Engine:
     """The M step as a warm fit by a plan. `method` is the one that ended the last."""
 
@@ -97,11 +90,12 @@ def maximise(
     *,
     max_iter: int | None = None,
     penalty: np.ndarray | float = 0.0,
-    report: Callable[[float], None] | None = None,
-) -> Ending:
+    report: Callable[[float], object] = float,
+) -> Ended:
     """Climb the likelihood from the mean and the precision `start`.
 
     `penalty` is a pattern vector `P`, for which `trace(P K) / 2` is taken off each row's term.
+    `NO_MLE` says that the iteration was heading for a singular covariance.
     """
     p, (i, j) = sample.graph.p, sample.entries
     point = evaluate(sample, *start, penalty)
@@ -112,23 +106,22 @@ def maximise(
     lowest, idle, iterations = np.inf, 0, 0
     while not (point.residual <= tol and point.excess <= min(np.sqrt(tol), 1e-3)):
         if point.k[:p].max() > UNBOUNDED:
-            return Ending(point, iterations, Status.NO_MLE)
+            return Ended(point, point.residual, iterations, Status.NO_MLE)
         if idle >= PATIENCE:
-            return Ending(point, iterations, Status.STALLED)
+            return Ended(point, point.residual, iterations, Status.STALLED)
         if iterations >= (MAX_ITER if max_iter is None else max_iter):
-            return Ending(point, iterations, Status.MAX_ITER)
+            return Ended(point, point.residual, iterations, Status.MAX_ITER)
         s = point.products + penalty - point.shift[i] * point.shift[j]
         k = maximiser(s, point.k, max(M_STEP_ACCURACY * point.residual, 1e-14))
         history.append((point, np.append(point.mean + point.shift, k)))
         following = _next(sample, history, penalty)
         if following is None:
-            return Ending(point, iterations, Status.NO_MLE)
+            return Ended(point, point.residual, iterations, Status.NO_MLE)
         rose = following.objective > point.objective + _rounding(point)
         idle = 0 if rose or following.residual < lowest else idle + 1
         point, lowest, iterations = following, min(lowest, following.residual), iterations + 1
-        if report is not None:
-            report(point.residual)
-    return Ending(point, iterations, Status.CONVERGED)
+        report(point.residual)
+    return Ended(point, point.residual, iterations, Status.CONVERGED)
 
 
 def evaluate(
@@ -147,6 +140,7 @@ def evaluate(
         return None
     misfit, halves = products + penalty - sigma, np.where(i == j, 0.5, 1.0)
     terms = halves * k * misfit
+    errors = np.append(misfit / scales(graph, sigma), shift / np.sqrt(sigma[: graph.p]))
     return Iterate(
         mean,
         k,
@@ -156,10 +150,7 @@ def evaluate(
         log_likelihood,
         objective=log_likelihood - float(np.sum(halves * k * penalty)),
         gradient=np.append(algebra.matrix(k) @ shift, -halves * misfit),
-        residual=max(
-            np.abs(misfit / scales(graph, sigma)).max(),
-            np.abs(shift / np.sqrt(sigma[: graph.p])).max(),
-        ),
+        residual=float(np.abs(errors).max()),
         excess=np.abs(np.bincount(i, terms) + np.bincount(j, terms)).max(),
     )
 

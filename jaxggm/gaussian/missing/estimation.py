@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxggm.arrays.host_newton import Ended
 from jaxggm.arrays.plan import Plan
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, NoMLEError
@@ -30,10 +31,7 @@ def fit_incomplete(
     init: Fitted | None,
 ) -> Fitted:
     """Fit `data.graph`, whose plan is `plan`, to the values that were observed."""
-    graph, x, weights, ridge = data.graph, data.x, data.weights, recipe.ridge
-    if weights is not None:
-        x, weights = x[weights > 0], weights[weights > 0]
-    rows = Rows(graph, x, *checks.standard_units(graph, x, weights), plan)
+    graph, ridge, (rows, weights) = data.graph, recipe.ridge, checks.standardised(data, plan)
     checks.check_neighbours(rows, ridge)
     sample, engine = Sample(rows, weights), em.Engine(plan)
     start = em.independence(graph) if init is None else start_from(init, rows)
@@ -47,19 +45,12 @@ def fit_incomplete(
             penalty=ridge_penalty(rows, ridge),
             report=lambda residual: bar.update(note=f"residual {residual:.1e}"),
         )
-    if outcome.status != Status.CONVERGED:
+    point, residual, iterations, status = outcome
+    if status != Status.CONVERGED:
         _explain(rows, outcome, tol, ridge)
-    k, log_det = in_data_units(rows, outcome.point)
-    estimate = Estimate(
-        k=k,
-        log_det=log_det,
-        method=engine.method,
-        converged=outcome.status == Status.CONVERGED,
-        iterations=outcome.iterations,
-        residual=float(outcome.point.residual),
-        tol=tol,
-    )
-    return Fitted(statistics_at(data, sample, outcome.point, estimate), estimate, recipe, plan)
+    figures = status == Status.CONVERGED, iterations, residual, tol
+    estimate = Estimate(point.k, point.log_det, engine.method, *figures)
+    return Fitted(*in_data_units(data, sample, point, estimate), recipe, plan)
 
 
 def ridge_penalty(rows: Rows, ridge: float | np.ndarray) -> np.ndarray:
@@ -75,28 +66,22 @@ def start_from(fit: Fitted, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     rank, p = renumbering(fit.graph, rows.graph, "init"), fit.graph.p
     if fit.data.gaps is None:
         # Its data may have had other units, or no mean.
-        return np.zeros(p), carried_over(
-            fit.graph, fit.k * scales(fit.graph, fit.s), rows.graph, rank
-        )
+        k = fit.k * scales(fit.graph, fit.s)
+        return np.zeros(p), carried_over(fit.graph, k, rows.graph, rank)
     variances, mean = fit.data.gaps.variances, np.empty(p)
     mean[rank] = (fit.mean - fit.data.gaps.means) / np.sqrt(variances)
     return mean, carried_over(fit.graph, fit.k * scales(fit.graph, variances), rows.graph, rank)
 
 
-def in_data_units(rows: Rows, point: em.Iterate) -> tuple[np.ndarray, float]:
-    """The precision and its log determinant."""
-    log_det = point.log_det - 2 * float(np.log(rows.scale).sum())
-    return point.k / scales(rows.graph, rows.scale**2), log_det
-
-
-def statistics_at(
+def in_data_units(
     data: Observations, sample: Sample, point: em.Iterate, estimate: Estimate
-) -> Sufficient:
-    """What a fit holds of incomplete rows, whose `sample` was evaluated at its estimate."""
-    rows, p = sample.rows, data.graph.p
-    units, origin = scales(data.graph, rows.scale**2), np.zeros(p)
+) -> tuple[Sufficient, Estimate]:
+    """What a fit holds of incomplete rows, and its `estimate`, at which `sample` was evaluated."""
+    rows, graph, p = sample.rows, sample.graph, sample.graph.p
+    units, origin = scales(graph, rows.scale**2), np.zeros(p)
+    k, log_det = point.k / units, point.log_det - 2 * float(np.log(rows.scale).sum())
     s = point.products * units
-    expected = float(mean_log_likelihood(p, estimate.k, estimate.log_det, s))
+    expected = float(mean_log_likelihood(p, k, log_det, s))
     gaps = Gaps(
         cells=int(np.count_nonzero(rows.absent)),
         entropy=point.log_likelihood - sample.log_scale - expected,
@@ -106,21 +91,14 @@ def statistics_at(
         signature=sample.sums(rows.centred(origin), origin)[1] * units,
         sample=sample,
     )
-    return Sufficient(
-        data.graph,
-        data.n,
-        rows.centre + rows.scale * point.mean,
-        s,
-        SaturatedByEM(sample),
-        dropped=len(data.kept) - len(data.x),
-        incomplete=True,
-        gaps=gaps,
-    )
+    mean, dropped = rows.centre + rows.scale * point.mean, len(data.kept) - len(data.x)
+    held = Sufficient(graph, data.n, mean, s, SaturatedByEM(sample), None, dropped, True, gaps)
+    return held, estimate._replace(k=k, log_det=log_det)
 
 
-def _explain(rows: Rows, outcome: em.Ending, tol: float, ridge: float) -> None:
+def _explain(rows: Rows, outcome: Ended, tol: float, ridge: float) -> None:
     """Raise if the estimate is shown not to exist, and otherwise warn that it was not reached."""
-    point, iterations, status = outcome
+    point, _, iterations, status = outcome
     cause = None if ridge else checks.unbounded(rows, point.k)
     cure = "Remove one of these variables or an edge between them, or use a " + (
         "larger ridge" if ridge else "ridge (try ridge=0.01)"

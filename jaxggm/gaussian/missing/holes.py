@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.graph.elimination import components
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
@@ -70,9 +71,8 @@ def is_dense(graph: Graph) -> bool:
 def seen_together(graph: Graph, absent: np.ndarray) -> np.ndarray:
     """For each edge, the number of rows that have both of its values."""
     counts, (i, j) = np.zeros(graph.m, np.int64), graph.edges.T
-    step = max(1, CHUNK_CELLS // (graph.p if is_dense(graph) else graph.p + graph.m))
-    for start in range(0, len(absent), step):
-        seen = ~absent[start : start + step]
+    for some in chunks(len(absent), graph.p + graph.m * (not is_dense(graph)), CHUNK_CELLS):
+        seen = ~absent[some]
         if is_dense(graph):
             ones = seen.astype(np.float32)
             counts += (ones.T @ ones)[i, j].astype(np.int64)
@@ -87,15 +87,14 @@ def _connected(graph: Graph, absent: np.ndarray) -> tuple[np.ndarray, Ragged]:
         rows = np.flatnonzero(absent.any(axis=1))
         return rows, Ragged.from_sizes(absent.sum(axis=1)[rows], np.nonzero(absent)[1])
     owners, parts, (i, j) = [], [], graph.edges.T
-    step = max(1, CHUNK_CELLS // (graph.p + graph.m))
-    for start in range(0, len(absent), step):
-        block = absent[start : start + step]
+    for some in chunks(len(absent), graph.p + graph.m, CHUNK_CELLS):
+        block = absent[some]
         rows, columns = np.nonzero(block)
         cell = np.cumsum(block).reshape(block.shape) - 1
         row, edge = np.nonzero(block[:, i] & block[:, j])
         count, labels = components(len(rows), cell[row, i[edge]], cell[row, j[edge]])
         owner = np.empty(count, np.int64)
-        owner[labels] = start + rows
+        owner[labels] = some.start + rows
         owners.append(owner)
         parts.append(Ragged.from_pairs(labels, columns, count))
     return np.concatenate(owners), Ragged.concatenate(parts)
@@ -108,9 +107,8 @@ def _by_size(
     for size in np.unique(sizes[chosen]).tolist():
         group = np.flatnonzero(chosen & (sizes == size))
         columns = members.take(group).values.reshape(-1, size)
-        order, step = np.lexsort(columns.T), max(1, CHUNK_CELLS // size**2)
-        for start in range(0, len(order), step):
-            some = order[start : start + step]
+        order = np.lexsort(columns.T)
+        for some in (order[chunk] for chunk in chunks(len(order), size**2, CHUNK_CELLS)):
             first = np.append(True, (columns[some[1:]] != columns[some[:-1]]).any(axis=1))
             sets = columns[some[first]]
             places = graph.positions(sets[:, :, None], sets[:, None, :]).astype(np.int32)

@@ -62,9 +62,8 @@ def _take_off_linear(
     own, (i, j) = np.arange(p), graph.edges.T
     owners, edges = np.concatenate([own, i, j, own]), np.arange(p, size)
     places = Ragged.from_pairs(owners, np.concatenate([own, edges, edges, size + own]), p)
-    partners = Ragged.from_pairs(owners, np.concatenate([own, j, i, np.full(p, p)]), p).take(
-        columns
-    )
+    partners = Ragged.from_pairs(owners, np.concatenate([own, j, i, np.full(p, p)]), p)
+    partners = partners.take(columns)
     values = np.column_stack([z, np.ones(len(z))])[rows[partners.rows], partners.values]
     values[partners.offsets[:-1]] *= 2
     slopes = csr_array(
@@ -98,10 +97,8 @@ def _take_off_quadratic(
 ) -> None:
     """Subtract `V_ik V_jl + V_il V_jk`, for the products whose two values are in one cluster."""
     kinds, i, j = np.nonzero(np.triu(clusters.places < len(of_products)))
-    places, totals = (
-        clusters.places[kinds, i, j],
-        np.bincount(clusters.kinds, shares[clusters.rows]),
-    )
+    places = clusters.places[kinds, i, j]
+    totals = np.bincount(clusters.kinds, shares[clusters.rows])
     sizes = np.bincount(kinds)
     starts = np.cumsum(sizes) - sizes
     for some in batches(sizes[kinds], CHUNK_CELLS // 4):

@@ -1,45 +1,35 @@
 """Fits of incomplete rows under many sets of weights. They report failure, and never raise it."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from jaxggm.engine.solution import Solution, Status
+from jaxggm.engine.solution import Status
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing import checks, em
-from jaxggm.gaussian.missing.algebra import small_steps
-from jaxggm.gaussian.missing.estimation import in_data_units, ridge_penalty, start_from
+from jaxggm.gaussian.missing.estimation import ridge_penalty, start_from
 from jaxggm.gaussian.missing.expectation import Rows, Sample
+from jaxggm.graph.patterns import scales
 
 
-@small_steps()
-def refit_resamples(
-    fit: Fitted, x: np.ndarray, weights: np.ndarray, tol: float
-) -> tuple[Solution, np.ndarray]:
-    """The model of `fit`, from the rows `x` under each row of `weights`, and the maxima."""
-    count, ridge = len(weights), fit.recipe.ridge
-    precision = np.full((count, len(fit.k)), np.nan)
-    log_det, residual, objective = np.full((3, count), np.nan)
-    iterations, status = np.zeros(count, np.int32), np.full(count, Status.INVALID, np.int32)
-    rows, engine = Rows(fit.graph, x, *_units(x), fit.plan), em.Engine(fit.plan)
-    start = start_from(fit, rows)
-    for member, w in enumerate(np.asarray(weights, dtype=np.float64)):
+def refitter(fit: Fitted, x: np.ndarray) -> Callable[[np.ndarray], tuple[Any, float, Status]]:
+    """From weights on the rows `x` to the model of `fit`: its precision, maximum and status."""
+    centre, variances = checks.observed_moments(x, None)
+    # Any units serve for a column without a variance, since its resamples are all refused.
+    units = np.nan_to_num(centre), np.sqrt(np.where(variances > 0, variances, 1.0))
+    rows, engine = Rows(fit.graph, x, *units, fit.plan), em.Engine(fit.plan)
+    start, ridge = start_from(fit, rows), fit.recipe.ridge
+
+    def refit(w: np.ndarray) -> tuple[Any, float, Status]:
         variances = checks.observed_moments(x, w)[1]
         if not (variances > 0).all():
-            continue
+            return None, np.nan, Status.INVALID
         if (checks.rows_together(rows, w > 0) < checks.fewest_together(ridge)).any():
-            status[member] = Status.NO_MLE
-            continue
-        penalty = ridge_penalty(rows, ridge * variances / rows.scale**2)
-        outcome = em.maximise(sample := Sample(rows, w), engine, start, tol, penalty=penalty)
-        iterations[member], status[member] = outcome.iterations, outcome.status
-        residual[member] = outcome.point.residual
-        if outcome.status != Status.NO_MLE:
-            precision[member], log_det[member] = in_data_units(rows, outcome.point)
-            objective[member] = outcome.point.objective - sample.log_scale
-    converged = status == Status.CONVERGED
-    return Solution(precision, log_det, residual, iterations, status, converged), objective
+            return None, np.nan, Status.NO_MLE
+        sample, penalty = Sample(rows, w), ridge_penalty(rows, ridge * variances / rows.scale**2)
+        point, _, _, status = em.maximise(sample, engine, start, fit.estimate.tol, penalty=penalty)
+        objective = np.nan if status == Status.NO_MLE else point.objective - sample.log_scale
+        return point.k / scales(rows.graph, rows.scale**2), objective, status
 
-
-def _units(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Any units serve for a column without a variance, since its resamples are all refused."""
-    centre, variances = checks.observed_moments(x, None)
-    return np.nan_to_num(centre), np.sqrt(np.where(variances > 0, variances, 1.0))
+    return refit

@@ -1,7 +1,5 @@
 """The saturated model of incomplete rows: a mean and a covariance with no restriction."""
 
-from functools import cached_property
-
 import numpy as np
 
 from jaxggm.engine.solution import Status
@@ -34,18 +32,6 @@ def inverting(rows: Rows) -> em.Maximiser:
     return lambda s, start, tol: rows.algebra.marginals(s)[1]
 
 
-@small_steps()
-def _log_likelihood(rows: Rows, weights: np.ndarray | None) -> float | str:
-    """That of rows on the complete graph, per row, or what the covariance matrix is instead."""
-    if (rows_together(rows) < LEAST_TOGETHER).any():
-        return "unknown, as some pairs are never or hardly ever observed together"
-    sample, start = Sample(rows, weights), em.independence(rows.graph)
-    point, _, status = em.maximise(sample, inverting(rows), start, TOL, max_iter=MAX_ITER)
-    if status != Status.CONVERGED:
-        return "singular or nearly so, given the missing values"
-    return point.log_likelihood - sample.log_scale
-
-
 class SaturatedByEM(Saturated):
     """The saturated model of a sample with holes, fitted when it is first needed.
 
@@ -57,18 +43,18 @@ class SaturatedByEM(Saturated):
         super().__init__(None)
         self._sample = sample
 
-    @cached_property
-    def _outcome(self) -> tuple[float | None, str | None]:
+    @small_steps()
+    def _found(self) -> tuple[float | None, str | None]:
         rows = self._sample.rows
         if len(rows.has_holes) <= rows.graph.p:
             return None, "singular"
         if is_too_large(rows):
             return None, "too large"
-        best = _log_likelihood(rows.on(complete_graph(rows.graph.nodes)), self._sample.weights)
-        if isinstance(best, str):
-            return None, best
-        return -2 * best - rows.graph.p * (1 + LOG_2PI), None
-
-    def outcome(self) -> tuple[float | None, str | None]:
-        """The equivalent log determinant, or else the reason why there is none."""
-        return self._outcome
+        rows = rows.on(complete_graph(rows.graph.nodes))
+        if (rows_together(rows) < LEAST_TOGETHER).any():
+            return None, "unknown, as some pairs are never or hardly ever observed together"
+        sample, start = Sample(rows, self._sample.weights), em.independence(rows.graph)
+        point, _, _, status = em.maximise(sample, inverting(rows), start, TOL, max_iter=MAX_ITER)
+        if status != Status.CONVERGED:
+            return None, "singular or nearly so, given the missing values"
+        return -2 * (point.log_likelihood - sample.log_scale) - rows.graph.p * (1 + LOG_2PI), None

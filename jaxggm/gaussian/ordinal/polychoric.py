@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxggm.arrays import latent
 from jaxggm.arrays.workers import placed
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.gaussian.ordinal.levels import Levels
 from jaxggm.graph.model import Graph
 from jaxggm.inputs.observations import CHUNK_CELLS
@@ -34,18 +35,15 @@ class Polychoric:
         cuts = {v: self._thresholds(column, weights) for v, column in self._columns.items()}
         with placed():
             for edges, tabulator in self._kept or self._tabulators():
-                step = max(1, CHUNK_CELLS // tabulator.shape[0])
-                for start in range(0, len(weights), step):
-                    some = slice(start, start + step)
+                for some in chunks(len(weights), tabulator.shape[0]):
                     counts = (tabulator @ weights[some].T).reshape(len(edges), side, side, -1)
                     tables = counts.transpose(0, 3, 1, 2).reshape(-1, side, side)
                     ends = (
                         np.concatenate([cuts[v][some] for v in end]) for end in self._edges[edges].T
                     )
                     result[edges, some] = _of_tables(tables, *ends).reshape(len(edges), -1)
-            mixed, step = np.flatnonzero(self._kinds == 1), max(1, CHUNK_CELLS // weights.size)
-            for start in range(0, len(mixed), step):
-                edges = mixed[start : start + step]
+            mixed = np.flatnonzero(self._kinds == 1)
+            for edges in (mixed[some] for some in chunks(len(mixed), weights.size)):
                 result[edges] = self._of_mixed(edges, cuts, weights).reshape(len(edges), -1)
         for edge in np.flatnonzero(self._kinds == 0):
             result[edge] = _pearson(self._x[:, self._edges[edge]], weights)
@@ -64,16 +62,13 @@ class Polychoric:
         from scipy.sparse import csc_array
 
         (n, _), side, pairs = self._x.shape, self._side, np.flatnonzero(self._kinds == 2)
-        step = max(1, CHUNK_CELLS // max(n, side**2))
-        for start in range(0, len(pairs), step):
-            edges = pairs[start : start + step]
+        for edges in (pairs[some] for some in chunks(len(pairs), max(n, side**2))):
             cells, seen = np.empty((len(edges), n), np.int32), np.empty((len(edges), n))
             for number, ends in enumerate(self._edges[edges].tolist()):
                 first, second = (self._columns[v] for v in ends)
                 seen[number] = first.seen & second.seen
-                cells[number] = (first.codes * side + second.codes) * seen[
-                    number
-                ] + number * side**2
+                cell = (first.codes * side + second.codes) * seen[number]
+                cells[number] = cell + number * side**2
             parts = seen.T.ravel(), cells.T.ravel(), np.arange(n + 1) * len(edges)
             yield edges, csc_array(parts, shape=(len(edges) * side**2, n))
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxggm.arrays.moments import host_moments
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.gaussian.ordinal.levels import Levels
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import scales
-from jaxggm.inputs.observations import CHUNK_CELLS
 
 
 def spearman(graph: Graph, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -18,14 +18,13 @@ def spearman(graph: Graph, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """
     columns = [Levels(x[:, v]) for v in range(graph.p)]
     whole = np.array([column.seen.all() for column in columns])[graph.edges].all(axis=1)
-    complete, step = Graph(graph.nodes, graph.edges[whole]), max(1, CHUNK_CELLS // x.size)
+    complete = Graph(graph.nodes, graph.edges[whole])
 
     def correlations(weights: np.ndarray) -> np.ndarray:
         result = np.empty((len(weights), graph.m))
-        for start in range(0, len(weights) if complete.m else 0, step):
-            some = weights[start : start + step]
-            ranks = np.stack([column.ranks(some) for column in columns], axis=1)
-            for member, (each, w) in enumerate(zip(ranks, some, strict=True), start):
+        for some in chunks(len(weights) if complete.m else 0, x.size):
+            ranks = np.stack([column.ranks(weights[some]) for column in columns], axis=1)
+            for member, (each, w) in enumerate(zip(ranks, weights[some], strict=True), some.start):
                 s = host_moments(complete.edges, each.T, w)[1]
                 result[member, whole] = (s / scales(complete, s))[graph.p :]
         for edge in np.flatnonzero(~whole):

@@ -6,22 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxggm.errors import InputError, NoMLEError
-from jaxggm.gaussian import lineage
+from jaxggm.gaussian import lineage, reweighting
 from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.fitting import (
-    Options,
-    checked_options,
-    checked_ridge,
-    fit_observations,
-    required,
-)
+from jaxggm.gaussian.fitting import Options, checked_options, fit_observations, required
 from jaxggm.gaussian.intake import Asked, read_rows
-from jaxggm.gaussian.recipe import CORRELATIONS, MISSING, Recipe
-from jaxggm.gaussian.resampling import given_weights, repetition, reweighting, schemes
-from jaxggm.gaussian.resampling.bootstrap_result import FIXED_GRAPH, Bootstrap, Resampled, failures
+from jaxggm.gaussian.recipe import Recipe
+from jaxggm.gaussian.resampling import given_weights, repetition, schemes
+from jaxggm.gaussian.resampling.bootstrap_result import FIXED_GRAPH, Bootstrap, Resampled
 from jaxggm.gaussian.resampling.estimators import Estimator, same_size
 from jaxggm.gaussian.resampling.rounds import Job, check_processes_agree
 from jaxggm.gaussian.result import record_of, source_of
+from jaxggm.gaussian.stored import check_room
 from jaxggm.gaussian.uses import check_use
 from jaxggm.inputs.observations import Observations
 from jaxggm.inputs.per_row import effective
@@ -29,7 +24,6 @@ from jaxggm.inputs.scalars import number, whole_number
 from jaxggm.report.messages import check_choice, warn
 
 KINDS = ("nonparametric", "parametric", "jackknife", "case-drop")
-_ALL_KINDS = (*KINDS, "weights", "replicates")
 DEFAULT_RESAMPLES = 1000
 
 
@@ -107,30 +101,19 @@ def bootstrap(
     repetition.check_reselect(reselect, given)
     asked = Asked(frequencies, survey_weights, missing, correlation)
     rows, recipe = read_rows(data, required(graph), asked, given)
-    own_ridge, scale = recipe.ridge, None
-    recipe = replace(recipe, ridge=own_ridge if ridge is None else checked_ridge(ridge))
-    check_use(
-        'kind="parametric"' if kind == "parametric" else "bootstrap", recipe.parts(rows.incomplete)
-    )
+    ridge = recipe.ridge if ridge is None else number("ridge", ridge, zero=True)
+    new_ridge, recipe = ridge not in (0, recipe.ridge), replace(recipe, ridge=ridge)
+    use = 'kind="parametric"' if kind == "parametric" else "bootstrap"
+    check_use(use, recipe.parts(rows.incomplete))
     cases = len(rows.x) if recipe.is_survey else rows.n
     dropped = _dropped(kind, drop, cases)
-    if replicate_weights is not None:
-        if weights is not None:
-            raise InputError("weights and replicate_weights are both resamples; give one of them")
-        scale = given_weights.checked_scale(replicate_scale, recipe.is_survey)
-        weights = _own_resamples(replicate_weights, "replicate_weights", kind, count, rows)
-        kind, count = "replicates", len(weights)
-    elif replicate_scale is not None:
-        raise InputError("replicate_scale belongs to replicate_weights, and there are none")
-    elif weights is not None:
-        weights = _own_resamples(weights, "weights", kind, count, rows)
-        kind, count = "weights", len(weights)
-    elif kind == "jackknife":
-        count = len(rows.x)
+    scale = given_weights.checked_scale(replicate_scale, replicate_weights, weights, recipe)
+    weights = replicate_weights if scale else weights
+    kind, count, weights = _resamples(kind, count, weights, scale is not None, rows)
     if reselect:
-        _check_searchable(kind, options, recipe.ridge not in (0, own_ridge))
+        _check_searchable(kind, options, new_ridge)
     _check_cases(rows, recipe, kind)
-    repetition.check_room(count, rows.graph.p + rows.graph.m)
+    check_room(count, rows.graph.p + rows.graph.m)
 
     search = "repeated" if reselect else "" if recipe.search is None else "fixed"
     recipe = recipe if reselect else recipe.on_given_graph()
@@ -142,17 +125,8 @@ def bootstrap(
         elif lineage.searched_in(source_of(graph), rows):
             search = "fixed"
             warn(f"{FIXED_GRAPH} For that, pass the fit itself, and not its edges.")
-        settings = [
-            count,
-            seed,
-            rows.n,
-            dropped,
-            _ALL_KINDS.index(kind),
-            recipe.ridge,
-            len(estimate),
-        ]
-        settings += [MISSING.index(recipe.missing), CORRELATIONS.index(recipe.correlation)]
-        check_processes_agree(settings, estimator.s[: rows.graph.p])
+        settings = [count, seed, rows.n, dropped, kind, ridge, recipe.missing, recipe.correlation]
+        check_processes_agree([*settings, len(estimate)], estimator.s[: rows.graph.p])
         if kind == "parametric":
             job = _parametric(estimator, options, graph, seed)
         elif weights is not None:
@@ -162,7 +136,7 @@ def bootstrap(
         found, *fits = repetition.repeated(estimator, estimate, job, count)
     each = estimator.frequencies if kind == "jackknife" else None
     resampled = Resampled(kind, cases, dropped, fits[0], fits[1], fits[2], search, each, scale)
-    repetition.warn_of_failures(failures(resampled.status), resampled.status)
+    repetition.warn_of_failures(resampled.status)
     return Bootstrap(found, resampled)
 
 
@@ -176,7 +150,7 @@ def _of_cases(estimator: Estimator, kind: str, kept: int, seed: int) -> Job:
         each = np.ones(n) if frequencies is None else frequencies
         return estimator.of_counts(schemes.all_but_one(each))
     covariances = reweighting.leave_one_out(estimator.pattern, rows.x, estimator.mean, estimator.s)
-    return estimator.of_covariances(covariances, same_size(n - 1))
+    return estimator.of_reduced(covariances, same_size(n - 1))
 
 
 def _of_given(estimator: Estimator, weights: np.ndarray, kind: str) -> Job:
@@ -197,7 +171,7 @@ def _of_given(estimator: Estimator, weights: np.ndarray, kind: str) -> Job:
 def _parametric(estimator: Estimator, options: Options, graph: Any, seed: int) -> Job:
     """Draw from the model with no ridge or penalty, which every resample would else get twice."""
     rows, plain = estimator.rows, replace(estimator.recipe.on_given_graph(), ridge=0.0)
-    model: Fitted | None = None if estimator.recipe.ridge else getattr(estimator, "fit", None)
+    model: Fitted | None = None if estimator.recipe.ridge else estimator.fit
     try:
         model = model or fit_observations(rows, plain, options, graph)
     except NoMLEError as error:
@@ -208,7 +182,7 @@ def _parametric(estimator: Estimator, options: Options, graph: Any, seed: int) -
     if rows.incomplete or plain.ties is not None:
         return estimator.of_tables(schemes.simulated_with_gaps(model, rows.x, rows.weights, seed))
     covariances = schemes.simulated(model, estimator.pattern, seed)
-    return estimator.of_covariances(covariances, same_size(round(rows.n)))
+    return estimator.of_reduced(covariances, same_size(round(rows.n)))
 
 
 def _check_searchable(kind: str, options: Options, new_ridge: bool) -> None:
@@ -229,10 +203,8 @@ def _warn_of_fit(given: Fitted, estimator: Estimator, estimate: np.ndarray, sear
     held_out = (
         search == "fixed" and given.recipe.source == "rows" and not (same is not False or seen)
     )
-    if same is False and (given.recipe.penalised or not held_out):
-        repetition.warn_of_other_data(given)
-    elif same and search == "repeated":
-        repetition.warn_of_other_graph(given, estimator, estimate)
+    if given.recipe.penalised or not held_out:
+        repetition.warn_of_other_fit(given, estimator, estimate, same)
     if search == "fixed" and given.recipe.penalised:
         warn(
             "these resamples fit the lasso's graph with no penalty, so the intervals are not those "
@@ -263,9 +235,13 @@ def _dropped(kind: str, drop: Any, n: float) -> int:
     return int(kind == "jackknife")
 
 
-def _own_resamples(
-    weights: Any, name: str, kind: str, count: int, rows: Observations
-) -> np.ndarray:
+def _resamples(
+    kind: str, count: int, weights: Any, replicates: bool, rows: Observations
+) -> tuple[str, int, Any]:
+    """Their kind and number, which the user's own `weights` overrule, and those checked."""
+    if weights is None:
+        return kind, len(rows.x) if kind == "jackknife" else count, None
+    name = "replicate_weights" if replicates else "weights"
     if kind != "nonparametric":
         raise InputError(f"{name} are the resamples themselves; leave out kind={kind!r}")
     values = given_weights.checked_table(weights, name, len(rows.kept))
@@ -273,4 +249,4 @@ def _own_resamples(
         raise InputError(
             f"{name} holds {len(values)} resamples, but resamples={count}; leave resamples out"
         )
-    return values
+    return "replicates" if replicates else "weights", len(values), values

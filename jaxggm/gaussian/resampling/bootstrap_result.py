@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxggm.engine.solution import Status
-from jaxggm.errors import InputError
-from jaxggm.gaussian.estimate import graph_from_state, graph_to_state
-from jaxggm.gaussian.stored import Result, record_from
+from jaxggm.gaussian.chunks import chunks
+from jaxggm.gaussian.stored import Draws, checked_level
 from jaxggm.gaussian.uses import OPTIMISM
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import labelled_ends, partial_correlations
-from jaxggm.inputs.observations import CHUNK_CELLS
-from jaxggm.inputs.scalars import number
+from jaxggm.graph.patterns import partial_correlations
 from jaxggm.report.messages import check_choice
-from jaxggm.report.summary import Page, strongest
+from jaxggm.report.summary import Page
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +55,7 @@ class Resampled(NamedTuple):
     scale: float | None = None
 
 
-class Bootstrap(Result):
+class Bootstrap(Draws):
     """The fits of many resamples, as `bootstrap` returns them.
 
     A pickle of it holds no rows of data, and opens in every later release.
@@ -74,32 +69,19 @@ class Bootstrap(Result):
         that were ever chosen, and each is 0 in the resamples that did not choose it.
     precision
         `(resamples, p + m)`: the diagonal, then the edges. NaN where a resample has no fit.
+    partial_correlations
+        `(resamples, m)`: `-K_ij / sqrt(K_ii K_jj)`, and NaN there too.
     converged
         `(resamples,)`: whether each has a fit.
     """
 
     # Pickles name the class by its public path, which stays when the modules move.
     __module__ = "jaxggm"
-    _VERSION, _NAME = 3, "bootstrap"
+    _VERSION, _NAME, _RECORD = 3, "bootstrap", Resampled
 
     def __init__(self, graph: Graph, resampled: Resampled) -> None:
-        self._graph, self._resampled = graph, resampled
-        self.nodes: Sequence[Hashable] = graph.nodes
-        self.edges = graph.edges.view()
-        self.edges.flags.writeable = False
-        self.precision = resampled.precision
+        super().__init__(graph, resampled)
         self.converged: np.ndarray = resampled.status == Status.CONVERGED
-
-    @cached_property
-    def partial_correlations(self) -> np.ndarray:
-        """`(resamples, m)`: `-K_ij / sqrt(K_ii K_jj)`, and NaN where a resample has no fit."""
-        values = np.empty((len(self.precision), self._graph.m))
-        step = max(1, CHUNK_CELLS // self.precision.shape[1])
-        for start in range(0, len(values), step):
-            rows = slice(start, start + step)
-            # The sum turns the -0.0 of an absent edge into 0.0.
-            values[rows] = partial_correlations(self._graph, self.precision[rows]) + 0.0
-        return values
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """A row per edge: `source, target, estimate, lower, upper`, of its partial correlation.
@@ -109,10 +91,7 @@ class Bootstrap(Result):
         jackknife and replicate weights give a normal interval, all on Fisher's `atanh` scale. With
         `reselect=True` there is also `inclusion`, the share of those resamples that chose the edge.
         """
-        import pandas as pd
-
-        figures = self._figures(_checked(level), np.arange(self._graph.m))
-        return pd.DataFrame(labelled_ends(self._graph, self._graph.edges) | figures)
+        return self._intervals(level)
 
     def centrality(self, level: float = 0.95) -> pd.DataFrame:
         """For each measure of `Fit.centrality`, rows of `node, measure, estimate, lower, upper`.
@@ -125,7 +104,7 @@ class Bootstrap(Result):
 
         from jaxggm.gaussian.resampling.measures import measures
 
-        level, resampled, tables = _checked(level), self._resampled, []
+        level, resampled, tables = checked_level(level), self._record, []
         precision = np.vstack([resampled.estimate, self.precision[self.converged]])
         for name, values in measures(self._graph, precision).items():
             limits = _limits(resampled, values[0], values[1:].T, level)
@@ -147,18 +126,15 @@ class Bootstrap(Result):
         if kind == "centrality":
             return draw_centralities(self.centrality(level), ax, level)
         table, fitted = self.intervals(level), self.converged
-        if fitted.any() and not (self._resampled.dropped or self._resampled.scale):
+        if fitted.any() and not (self._record.dropped or self._record.scale):
             table["mean"] = self.partial_correlations.mean(axis=0, where=fitted[:, None])
         return draw_intervals(table, ax)
 
     def _figures(self, level: float, edges: np.ndarray) -> dict[str, np.ndarray]:
-        """The numeric columns of `intervals`, for `edges`."""
-        resampled, fitted = self._resampled, np.flatnonzero(self.converged)
+        resampled, fitted = self._record, np.flatnonzero(self.converged)
         estimate = partial_correlations(self._graph, resampled.estimate)[edges] + 0.0
         limits, inclusion = np.full((2, len(edges)), np.nan), np.full(len(edges), np.nan)
-        step = max(1, CHUNK_CELLS // len(self.converged))
-        for start in range(0, len(edges) if len(fitted) else 0, step):
-            some = slice(start, start + step)
+        for some in chunks(len(edges) if len(fitted) else 0, len(self.converged)):
             values = self.partial_correlations.T[edges[some]][:, fitted]
             inclusion[some] = (values != 0).mean(axis=1)
             if resampled.dropped or resampled.scale:
@@ -170,42 +146,25 @@ class Bootstrap(Result):
         return figures | ({"inclusion": inclusion} if resampled.search == "repeated" else {})
 
     def _page(self) -> Page:
-        graph, (kind, n, dropped, estimate, *_) = self._graph, self._resampled
-        shown, caption = strongest(partial_correlations(graph, estimate))
+        kind, _, dropped, estimate, _, status, search, *_ = self._record
         labels = {
             "weights": "given weights",
             "replicates": "replicate weights",
             "case-drop": f"case-drop, {dropped:,} rows left out",
         }
         figures = [
-            ("Variables", f"{graph.p:,}"),
-            ("Edges", f"{graph.m:,}"),
-            ("Observations", f"{n:,}"),
             ("Resampling", labels.get(kind, kind)),
             ("Resamples", f"{len(self.converged):,}, of which {self.converged.sum():,} have a fit"),
         ]
-        columns = self._figures(0.95, shown)
-        rows = [
-            (*(str(self.nodes[v]) for v in ends), *(f"{value:.4f}" for value in values))
-            for ends, *values in zip(graph.edges[shown], *columns.values(), strict=True)
-        ]
-        header = ("source", "target", "partial correlation", "2.5%", "97.5%", *list(columns)[3:])
-        notes = [failures(self._resampled.status), _SEARCH_NOTES[self._resampled.search]]
         title = "Resampled Gaussian graphical model"
-        return Page(title, figures, caption, header, rows, list(filter(None, notes)))
+        values = partial_correlations(self._graph, estimate)
+        return self._edge_page(title, values, figures, failures(status), _SEARCH_NOTES[search])
 
     def __repr__(self) -> str:
         return (
-            f"Bootstrap(p={self._graph.p}, m={self._graph.m}, kind={self._resampled.kind!r}, "
+            f"Bootstrap(p={self._graph.p}, m={self._graph.m}, kind={self._record.kind!r}, "
             f"resamples={len(self.converged)}, converged={self.converged.sum()})"
         )
-
-    def _state(self) -> dict[str, Any]:
-        return graph_to_state(self._graph) | self._resampled._asdict()
-
-    @staticmethod
-    def _arguments(state: dict[str, Any]) -> tuple[Any, ...]:
-        return graph_from_state(state), record_from(Resampled, state)
 
 
 def failures(
@@ -218,12 +177,6 @@ def failures(
     causes = {"no estimate exists": impossible, "not converged": failed - impossible}
     counts = "; ".join(f"{cause}: {count:,}" for cause, count in causes.items() if count)
     return counts and f"{failed:,} of {len(status):,} {unit} have no fit ({counts}). {effect}"
-
-
-def _checked(level: Any) -> float:
-    if (level := number("level", level)) >= 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
-    return level
 
 
 def _limits(

@@ -89,7 +89,7 @@ def factor(fit: Fit, past: Any, gaps: np.ndarray) -> float:
 
 def _means(estimator: Estimator, fold: np.ndarray) -> np.ndarray:
     """`(folds, p)`: the mean that each fold would estimate."""
-    rows, ties, fit = estimator.rows, estimator.recipe.ties, getattr(estimator, "fit", None)
+    rows, ties, fit = estimator.rows, estimator.recipe.ties, estimator.fit
     if ties is not None and ties.covariates is not None:
         # A few coefficients, shared by all the variables, hardly change with the fold.
         return np.tile(estimator.mean, (FOLDS, 1))
@@ -105,7 +105,7 @@ def _errors(
 ) -> np.ndarray:
     """`|error| / sd` of each value that `gaps` hide in the `held` rows, and its row's weight."""
     rows, pattern, n = estimator.rows, estimator.pattern, len(held)
-    plan = estimator.fit.plan if hasattr(estimator, "fit") else None
+    plan = estimator.fit and estimator.fit.plan
     if plan is None:
         chosen = k != 0
         pattern, k = Graph(pattern.nodes, pattern.edges[chosen[pattern.p :]]), k[chosen]

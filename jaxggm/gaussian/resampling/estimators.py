@@ -11,20 +11,20 @@ from jaxggm import memory
 from jaxggm.arrays.batches import NearbySolver
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.errors import InputError, NoMLEError
-from jaxggm.gaussian import existence
+from jaxggm.gaussian import existence, reweighting
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.checks import observed_moments
-from jaxggm.gaussian.missing.resamples import refit_resamples
+from jaxggm.gaussian.missing.resamples import refitter
 from jaxggm.gaussian.ordinal.correlations import correlations
 from jaxggm.gaussian.recipe import Recipe, Stepwise
-from jaxggm.gaussian.resampling import reweighting
 from jaxggm.gaussian.resampling.rounds import Job, Results
-from jaxggm.gaussian.resampling.schemes import Source
+from jaxggm.gaussian.reweighting import Reduction, Source
 from jaxggm.gaussian.search.correlations import is_semidefinite, standardised
 from jaxggm.gaussian.sufficient import summarise
+from jaxggm.gaussian.tied.estimation import Problem
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import complete_graph, entries, mean_log_likelihood
+from jaxggm.graph.patterns import as_dense, complete_graph, mean_log_likelihood
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
 from jaxggm.inputs.per_row import effective
 from jaxggm.report.messages import warn
@@ -39,17 +39,18 @@ _RARE = 0.01
 class Estimator:
     """Turns resamples of `rows` into jobs whose values are precisions on `pattern`.
 
-    `mean` and `s` are those of the whole data, and `s` is on `pattern`.
+    `mean` and `s` are those of the whole data, and `s` is on `pattern`. The resamples repeat `fit`
+    and start from it, unless it is `None` because they repeat a search.
     """
 
-    def __init__(
-        self, rows: Observations, recipe: Recipe, pattern: Graph, mean: np.ndarray, s: np.ndarray
-    ) -> None:
-        self.rows, self.recipe, self.pattern, self.mean, self.s = rows, recipe, pattern, mean, s
+    def __init__(self, rows: Observations, fit: Fitted) -> None:
+        self.rows, self.recipe, self.pattern = rows, fit.recipe, fit.graph
+        self.mean, self.s, self.tol = fit.mean, fit.data.s, fit.estimate.tol
+        self.fit: Any = fit
 
     def whole(self) -> np.ndarray:
         """The precision of the whole data."""
-        raise NotImplementedError
+        return self.fit.k
 
     def warn_of_doubts(self) -> None:
         """Once its jobs have run, warn of anything that their statuses do not show."""
@@ -88,32 +89,35 @@ class Estimator:
 
         return job._replace(run=run, width=1 + groups * job.width)
 
-    def of_covariances(self, covariances: Source, sizes: Source) -> Job:
-        """For resamples that are known by their covariances on `pattern` and their sample sizes."""
+    def of_reduced(self, reduced: Source, sizes: Source) -> Job:
+        """For resamples that are known by their sample sizes and what `_reduction` makes of them.
+
+        That is their covariances on `pattern`, wherever those determine the estimate.
+        """
         raise NotImplementedError
 
     def of_weights(self, weights: Source) -> Job:
         """For resamples that are weights on the rows."""
         sizes = self._in_pieces(partial(np.sum, axis=1), weights)
-        return self.of_covariances(self._in_pieces(self._own_moments, weights), sizes)
+        return self.of_reduced(self._in_pieces(self._own_reduction, weights), sizes)
 
     def of_tables(self, table: Callable[[int], np.ndarray]) -> Job:
         """For resamples that each have incomplete rows of their own."""
 
-        def covariances(start: int, stop: int) -> np.ndarray:
+        def reduced(start: int, stop: int) -> np.ndarray:
             tables = map(table, range(start, stop))
-            return np.concatenate([self._moments(x)(np.ones((1, len(x)))) for x in tables])
+            return np.concatenate([self._reduction(x)(np.ones((1, len(x)))) for x in tables])
 
-        return self.of_covariances(covariances, same_size(round(self.rows.n)))
+        return self.of_reduced(reduced, same_size(round(self.rows.n)))
 
-    def _in_pieces(self, reduce: reweighting.Reduction, weights: Source) -> Source:
+    def _in_pieces(self, reduce: Reduction, weights: Source) -> Source:
         return reweighting.in_pieces(reduce, weights, len(self.rows.x))
 
     @cached_property
-    def _own_moments(self) -> reweighting.Reduction:
-        return self._moments(self.rows.x)
+    def _own_reduction(self) -> Reduction:
+        return self._reduction(self.rows.x)
 
-    def _moments(self, x: np.ndarray) -> reweighting.Reduction:
+    def _reduction(self, x: np.ndarray) -> Reduction:
         if self.recipe.correlation != "pearson":
             return correlations(self.pattern, x, self.recipe)
         reduction = reweighting.pairwise if self.rows.incomplete else reweighting.weighted
@@ -121,32 +125,24 @@ class Estimator:
 
 
 class Refit(Estimator):
-    """The fit of a fixed graph to covariances, with the ridge of `fit` and starting from it."""
-
-    def __init__(self, rows: Observations, fit: Fitted) -> None:
-        super().__init__(rows, fit.recipe, fit.graph, fit.mean, fit.data.s)
-        self.fit = fit
-
-    def whole(self) -> np.ndarray:
-        """The precision of the whole data."""
-        return self.fit.k
+    """The fit of a fixed graph to covariances, with the ridge of `fit`."""
 
     @cached_property
     def solver(self) -> NearbySolver:
         """The batched program of the fit's plan."""
         return NearbySolver(self.fit.plan, self.fit.s, self.fit.k, len(self.rows.x))
 
-    def of_covariances(self, covariances: Source, sizes: Source) -> Job:
+    def of_reduced(self, reduced: Source, sizes: Source) -> Job:
         """For resamples that are known by their covariances. The sizes make no difference."""
 
         def run(start: int, stop: int) -> Results:
-            return _results(self._solved(self._ridged(covariances(start, stop))))
+            return _results(self._solved(self._ridged(reduced(start, stop))))
 
         return Job(run, len(self.s), self.solver.sizes, self.solver.threads)
 
     def of_groups(self, members: Source, groups: int) -> Job:
         """Each resample takes one more fit, of the pooled covariance."""
-        covariances = self._in_pieces(self._own_moments, self.weights(members))
+        covariances = self._in_pieces(self._own_reduction, self.weights(members))
         sizes, p = self.sizes(members), self.pattern.p
 
         def run(start: int, stop: int) -> Results:
@@ -168,57 +164,57 @@ class Refit(Estimator):
 
     def _solved(self, s: np.ndarray) -> Solution:
         """The fit of each row of `s`. One that converges to no finite estimate is `NO_MLE`."""
-        graph, estimate = self.pattern, self.fit.estimate
-        solution = self.solver(s, estimate.tol)
+        solution = self.solver(s, self.tol)
         status, fitted = solution.status.copy(), np.flatnonzero(solution.converged)
         claimed = jax.tree.map(lambda field: field[fitted], solution)
-        diverges = existence.diverges(graph, s[fitted], claimed, self.solver.general)
+        diverges = existence.diverges(self.pattern, s[fitted], claimed, self.solver.general)
         status[fitted[diverges]] = Status.NO_MLE
         return solution._replace(status=status, converged=status == Status.CONVERGED)
 
 
 class OfRows(Estimator):
-    """An estimate from the likelihood of incomplete rows, which no covariance matrix determines."""
+    """An estimate that no covariance matrix determines: that of incomplete rows, or with ties.
 
-    def of_weights(self, weights: Source) -> Job:
-        """For resamples that are weights on the rows."""
-        return self._job(self._in_pieces(partial(self._fits, self.rows.x), weights))
+    A resample is reduced to its precision, the maximum of its likelihood, and its status.
+    """
 
-    def of_tables(self, table: Callable[[int], np.ndarray]) -> Job:
-        """For resamples that each have incomplete rows of their own."""
+    def of_reduced(self, reduced: Source, sizes: Source) -> Job:
+        """The reduction has done all the work."""
 
-        def fits(start: int, stop: int) -> np.ndarray:
-            tables = map(table, range(start, stop))
-            return np.concatenate([self._fits(x, np.ones((1, len(x)))) for x in tables])
-
-        return self._job(fits)
-
-    def _fits(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """For each row of `weights`: the precision, perhaps more, and last the status."""
-        raise NotImplementedError
-
-    def _job(self, fits: Source) -> Job:
         def run(start: int, stop: int) -> Results:
-            found = fits(start, stop)
-            return found[:, : len(self.s)], found[:, -1]
+            found = reduced(start, stop)
+            return found[:, :-2], found[:, -1]
 
         return Job(run, len(self.s), most=_SLOW // 4)
 
+    def _fitter(self, x: np.ndarray) -> Callable[[np.ndarray], tuple[Any, float, Status]]:
+        """From weights on the rows `x` to those three."""
+        raise NotImplementedError
+
+    def _reduction(self, x: np.ndarray) -> Reduction:
+        fitter = self._fitter(x)
+
+        @small_steps()
+        def fits(weights: np.ndarray) -> np.ndarray:
+            found = np.full((len(weights), len(self.s) + 2), np.nan)
+            for member, w in zip(found, np.asarray(weights, np.float64), strict=True):
+                try:
+                    k, member[-2], member[-1] = fitter(w)
+                except (InputError, NoMLEError):
+                    member[-1] = Status.INVALID
+                if member[-1] == Status.CONVERGED:
+                    member[:-2] = k
+            return found
+
+        return fits
+
 
 class IncompleteRefit(OfRows):
-    """The fit of a fixed graph to the observed values, as `fit` was made and starting from it."""
-
-    def __init__(self, rows: Observations, fit: Fitted) -> None:
-        super().__init__(rows, fit.recipe, fit.graph, fit.mean, fit.data.s)
-        self.fit = fit
-
-    def whole(self) -> np.ndarray:
-        """The precision of the whole data."""
-        return self.fit.k
+    """The fit of a fixed graph to the observed values."""
 
     def of_groups(self, members: Source, groups: int) -> Job:
         """The pooled fit is that of the whole data, which are centred in their groups."""
-        fits = self._in_pieces(partial(self._fits, self.rows.x), self.weights(members))
+        fits = self._in_pieces(self._own_reduction, self.weights(members))
         sizes = self.sizes(members)
 
         def run(start: int, stop: int) -> Results:
@@ -230,36 +226,80 @@ class IncompleteRefit(OfRows):
 
         return Job(run, 1 + groups * len(self.s), most=_SLOW // 4)
 
-    def _fits(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        solution, objective = refit_resamples(self.fit, x, weights, self.fit.estimate.tol)
-        return np.column_stack([_results(solution)[0], objective, solution.status])
+    def _fitter(self, x: np.ndarray) -> Callable:
+        return refitter(self.fit, x)
 
 
-class Reselection(Estimator):
+class TiedRefit(OfRows):
+    """The fit of tied parameters. Each resample starts with the curvature of `fit`."""
+
+    def of_weights(self, weights: Source) -> Job:
+        """For resamples that are weights on the rows."""
+        if len(self.rows.x) == 1:
+            raise InputError(
+                "one map has no rows to resample; draw new maps from the fit, with "
+                'bootstrap(..., kind="parametric")'
+            )
+        return super().of_weights(weights)
+
+    def _fitter(self, x: np.ndarray) -> Callable:
+        def fit(w: np.ndarray) -> tuple[Any, float, Status]:
+            ties = self.fit.recipe.ties
+            outcome = Problem(ties, x, w, self.fit.plan).solve(self.tol, self.fit)
+            return ties.terms.combined(outcome.point.theta), np.nan, outcome.status
+
+        return fit
+
+
+class Searching(Estimator):
     """The search of a recipe. Its pattern has every pair, and a pair not chosen is zero."""
 
     def __init__(self, rows: Observations, recipe: Recipe, tol: float) -> None:
-        pattern = _every_pair(rows)
-        whole = summarise(rows._replace(graph=Graph(pattern.nodes, pattern.edges[:0])), recipe)
-        existence.check_variances(pattern, whole.s, whole.rows)
-        super().__init__(rows, recipe, pattern, whole.mean, whole.s)
-        self._tol = tol
-        self._definite: list[bool] = []
-        with np.errstate(invalid="ignore"):
-            self.s = self._own_moments(_weights(rows))[0]
+        p = rows.graph.p
+        memory.require(160 * p**2, f"Repeating a search among {p:,} variables")
+        self.rows, self.recipe, self.tol, self.fit = rows, recipe, tol, None
+        self.pattern = complete_graph(rows.graph.nodes)
+        self._weights = np.ones((1, len(rows.x))) if rows.weights is None else rows.weights[None]
 
     def whole(self) -> np.ndarray:
         """The precision that the search finds in the whole data."""
-        return _only(*self._searched(self._matrices(self.s[None]), np.array([self.rows.n], float)))
+        precision, status = self.of_weights(lambda start, stop: self._weights).run(0, 1)
+        if status[0] != Status.CONVERGED:
+            raise NoMLEError(
+                "the search of this fit finds no estimate in these data; give the data that the "
+                "fit was made from, or search them again"
+            )
+        return precision[0]
 
-    def of_covariances(self, covariances: Source, sizes: Source) -> Job:
+
+class Reselection(Searching):
+    """A search of covariances."""
+
+    def __init__(self, rows: Observations, recipe: Recipe, tol: float) -> None:
+        super().__init__(rows, recipe, tol)
+        lone = Graph(rows.graph.nodes, rows.graph.edges[:0])
+        whole = summarise(rows._replace(graph=lone), recipe)
+        existence.check_variances(self.pattern, whole.s, whole.rows)
+        self.mean, self._definite = whole.mean, list[bool]()
+        with np.errstate(invalid="ignore"):
+            self.s = self._own_reduction(self._weights)[0]
+
+    def whole(self) -> np.ndarray:
+        """The whole data are not counted among the resamples."""
+        precision = super().whole()
+        self._definite.clear()
+        return precision
+
+    def of_reduced(self, reduced: Source, sizes: Source) -> Job:
         """For resamples that are known by their covariances and their sample sizes."""
+        from jaxggm.gaussian.search.repeat import repeat_search
 
         def run(start: int, stop: int) -> Results:
-            matrices = self._matrices(covariances(start, stop))
+            s, pattern = reduced(start, stop), self.pattern
             if self.rows.incomplete or self.recipe.ordinal is not None:
-                self._definite += map(is_semidefinite, _usable(matrices))
-            return self._searched(matrices, sizes(start, stop))
+                usable = as_dense(pattern, s[(s[:, : pattern.p] > 0).all(axis=1)])
+                self._definite += map(is_semidefinite, standardised(usable))
+            return repeat_search(self.recipe, pattern, s, sizes(start, stop), self.tol)
 
         most = _SLOW if isinstance(self.recipe.search, Stepwise) else _SEARCHES
         return Job(run, len(self.s), (1, max(1, min(most, CHUNK_CELLS // len(self.s)))), most=most)
@@ -273,79 +313,25 @@ class Reselection(Estimator):
                 f'too much; with so few rows, use correlation="spearman" of the complete ones'
             )
 
-    def _matrices(self, s: np.ndarray) -> np.ndarray:
-        (i, j), matrices = entries(self.pattern), np.empty((len(s), self.pattern.p, self.pattern.p))
-        matrices[:, i, j] = matrices[:, j, i] = s
-        return matrices
 
-    def _searched(self, matrices: np.ndarray, sizes: np.ndarray) -> Results:
-        from jaxggm.gaussian.search.repeat import repeat_search
-
-        i, j = entries(self.pattern)
-        found = repeat_search(self.recipe, matrices, sizes, tol=self._tol)
-        good = found.status[:, None] == Status.CONVERGED
-        return np.where(good, found.precision[:, i, j], np.nan), found.status
-
-
-class IncompleteReselection(OfRows):
-    """The same under `missing="ml"`. Of `s`, only the variances are known."""
+class IncompleteReselection(Searching, OfRows):
+    """A search under `missing="ml"`. Of `s`, only the variances are known."""
 
     def __init__(self, rows: Observations, recipe: Recipe, tol: float) -> None:
-        pattern, (mean, variances) = _every_pair(rows), observed_moments(rows.x, rows.weights)
-        existence.check_variances(pattern, variances, None)
-        super().__init__(
-            rows, recipe, pattern, mean, np.append(variances, np.full(pattern.m, np.nan))
-        )
-        self._tol = tol
+        super().__init__(rows, recipe, tol)
+        self.mean, variances = observed_moments(rows.x, rows.weights)
+        existence.check_variances(self.pattern, variances, None)
+        self.s = np.append(variances, np.full(self.pattern.m, np.nan))
 
-    def whole(self) -> np.ndarray:
-        """The precision that the search finds in the whole data."""
-        found = self._fits(self.rows.x, _weights(self.rows))
-        return _only(found[:, :-1], found[:, -1])
-
-    @small_steps()
-    def _fits(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        from jaxggm.gaussian.search.likelihood import Likelihood
+    def _fitter(self, x: np.ndarray) -> Callable:
         from jaxggm.gaussian.search.with_gaps import repeat_with_gaps
 
-        found = np.full((len(weights), len(self.s) + 1), np.nan)
-        for member, w in zip(found, weights, strict=True):
-            try:
-                likelihood = Likelihood(self.rows._replace(x=x, weights=w))
-            except (InputError, NoMLEError):
-                member[-1] = Status.INVALID
-                continue
-            k, member[-1] = repeat_with_gaps(self.recipe, likelihood, w.sum(), self._tol)
-            member[:-1] = k if member[-1] == Status.CONVERGED else np.nan
-        return found
+        return lambda w: repeat_with_gaps(self.recipe, self.rows._replace(x=x, weights=w), self.tol)
 
 
 def same_size(n: int) -> Source:
     """The sample sizes of resamples that all have `n` cases."""
     return lambda start, stop: np.full(stop - start, float(n))
-
-
-def _every_pair(rows: Observations) -> Graph:
-    memory.require(160 * rows.graph.p**2, f"Repeating a search among {rows.graph.p:,} variables")
-    return complete_graph(rows.graph.nodes)
-
-
-def _weights(rows: Observations) -> np.ndarray:
-    return np.ones((1, len(rows.x))) if rows.weights is None else rows.weights[None]
-
-
-def _usable(covariances: np.ndarray) -> np.ndarray:
-    """As correlations, those matrices whose variances are all positive."""
-    return standardised(covariances[(np.einsum("bii->bi", covariances) > 0).all(axis=1)])
-
-
-def _only(precision: np.ndarray, status: np.ndarray) -> np.ndarray:
-    if status[0] != Status.CONVERGED:
-        raise NoMLEError(
-            "the search of this fit finds no estimate in these data; give the data that the "
-            "fit was made from, or search them again"
-        )
-    return precision[0]
 
 
 def _ratio(sizes: np.ndarray, apart: np.ndarray, pooled: Any) -> np.ndarray:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxggm.errors import InputError
+from jaxggm.gaussian.chunks import chunks
+from jaxggm.gaussian.recipe import Recipe
 from jaxggm.inputs.frames import real_array
-from jaxggm.inputs.observations import CHUNK_CELLS
 from jaxggm.inputs.scalars import number
 from jaxggm.report.messages import warn
 
@@ -23,9 +24,8 @@ def checked_table(weights: Any, name: str, rows: int) -> np.ndarray:
             f"{name} must have shape (resamples, {rows}), with a row of counts for each resample "
             f"and a column for each row of data, not shape {values.shape}{turned}"
         )
-    step = max(1, CHUNK_CELLS // rows)
-    for start in range(0, len(values), step):
-        block = values[start : start + step]
+    for some in chunks(*values.shape):
+        start, block = some.start, values[some]
         if len(bad := np.argwhere(~np.isfinite(block) | (block < 0))):
             raise InputError(
                 f"{name} must be finite and not negative, but resample {start + bad[0, 0]} has "
@@ -34,9 +34,15 @@ def checked_table(weights: Any, name: str, rows: int) -> np.ndarray:
     return values
 
 
-def checked_scale(scale: Any, is_survey: bool) -> float:
-    """The factor of the replicates' sum of squares."""
-    if not is_survey:
+def checked_scale(scale: Any, replicates: Any, counts: Any, recipe: Recipe) -> float | None:
+    """The factor of the sum of squares of the `replicates`, if there are any."""
+    if replicates is None:
+        if scale is not None:
+            raise InputError("replicate_scale belongs to replicate_weights, and there are none")
+        return None
+    if counts is not None:
+        raise InputError("weights and replicate_weights are both resamples; give one of them")
+    if not recipe.is_survey:
         raise InputError(
             "replicate_weights vary about the weights of the whole sample; give those as "
             "survey_weights"

@@ -16,7 +16,6 @@ from jaxggm.gaussian.missing.checks import observed_moments
 from jaxggm.gaussian.ordinal.levels import Levels
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.resampling import repetition, schemes
-from jaxggm.gaussian.resampling.bootstrap_result import failures
 from jaxggm.gaussian.resampling.estimators import Estimator
 from jaxggm.gaussian.resampling.group_labels import Grouped, grouped
 from jaxggm.gaussian.resampling.groups_result import (
@@ -28,10 +27,10 @@ from jaxggm.gaussian.resampling.groups_result import (
 )
 from jaxggm.gaussian.resampling.rounds import Job, Results, check_processes_agree, in_rounds
 from jaxggm.gaussian.result import Fit, record_of, source_of
+from jaxggm.gaussian.reweighting import Source
 from jaxggm.gaussian.search.searching import searched
 from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.patterns import complete_graph, partial_correlations
-from jaxggm.inputs import per_row
 from jaxggm.inputs.observations import Observations
 from jaxggm.inputs.scalars import whole_number
 from jaxggm.inputs.suspects import warn_of_row_numbers
@@ -102,10 +101,8 @@ def compare_groups(
     seed = whole_number("seed", seed, least=0, most=2**63 - 1)
     given = record_of(graph)
     repetition.check_reselect(reselect, given)
-    named = {"groups": groups, "pairs": pairs}
-    aside = {argument: name for argument, name in named.items() if per_row.is_name(name)}
     asked = Asked(frequencies, survey_weights, missing, correlation)
-    rows, recipe = read_rows(data, graph, asked, given, aside=aside)
+    rows, recipe = read_rows(data, graph, asked, given, aside={"groups": groups, "pairs": pairs})
     check_use("compare_groups", recipe.parts(rows.incomplete))
     if graph is None:
         warn_of_row_numbers(rows.x, rows.graph.nodes, len(rows.kept))
@@ -123,7 +120,7 @@ def compare_groups(
             _fit(part, recipe, graph, f"group {label!r}")
             for label, part in zip(sample.labels, parts, strict=True)
         ]
-        test = _Test(sample, parts, fits, recipe, graph)
+        test = _Test(sample, fits, recipe, graph)
         check_processes_agree(
             [count, seed, len(sample.group), len(parts)], fits[0].s[: rows.graph.p]
         )
@@ -159,18 +156,11 @@ def _fit(rows: Observations, recipe: Recipe, graph: Any, whose: str) -> Fitted:
 class _Test:
     """The statistics of the groups that were observed, and of any other assignment of the rows."""
 
-    def __init__(
-        self,
-        sample: Grouped,
-        parts: list[Observations],
-        fits: list[Fitted],
-        recipe: Recipe,
-        graph: Any,
-    ) -> None:
+    def __init__(self, sample: Grouped, fits: list[Fitted], recipe: Recipe, graph: Any) -> None:
         self._sample, self._fits = sample, fits
 
         def estimator(scaled: bool) -> Estimator:
-            rows = _aligned(sample, parts, fits, recipe, scaled)
+            rows = _aligned(sample, fits, recipe, scaled)
             if recipe.search is not None:
                 options = Options(tol=_LASSO_TOL) if recipe.penalised else Options()
                 return repetition.estimator_for(rows, recipe, options, graph)
@@ -199,12 +189,12 @@ class _Test:
             most += (values[:, _EDGES:].max(axis=1, initial=0, keepdims=True) >= bar).sum(axis=0)
         self._of_edges.warn_of_doubts()
         effect = "They count as large, so the p-values may be too high."
-        repetition.warn_of_failures(failures(status, "permutations", effect), status)
+        repetition.warn_of_failures(status, unit="permutations", effect=effect)
         shown = _EDGES + pattern.positions(*union_of(self._fits).edges.T) - pattern.p
         as_large = int(own[int(np.isnan(ratio))])
         return Permuted(float(ratio), count, as_large, own[shown], most[shown], own[1:_EDGES])
 
-    def _job(self, members: schemes.Source) -> Job:
+    def _job(self, members: Source) -> Job:
         groups, pattern = len(self._fits), self._of_edges.pattern
         of_edges, sizes = self._of_edges.of_groups(members, groups), self._of_edges.sizes(members)
         of_ratio = self._of_ratio.of_groups(members, groups)
@@ -233,12 +223,11 @@ def _statistics(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.column_stack([measures(values), (sizes * z**2).sum(axis=1)])
 
 
-def _aligned(
-    sample: Grouped, parts: list[Observations], fits: list[Fitted], recipe: Recipe, scaled: bool
-) -> Observations:
+def _aligned(sample: Grouped, fits: list[Fitted], recipe: Recipe, scaled: bool) -> Observations:
     """The rows without the groups' means, and perhaps spreads, so that they can be mixed."""
     x, weights = np.empty(sample.rows.x.shape), np.ones(len(sample.group))
-    for g, (part, fit) in enumerate(zip(parts, fits, strict=True)):
+    for g, fit in enumerate(fits):
+        part = subset(sample.rows, recipe, sample.group == g)
         x[sample.group == g] = _aligned_values(part, fit, scaled)
         if part.weights is not None:
             weights[sample.group == g] = part.weights / part.weights.mean()

@@ -11,7 +11,7 @@ from jaxggm.errors import InputError
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.result import Fit, fitted_of
 from jaxggm.gaussian.saturated import chi_square_tail
-from jaxggm.gaussian.stored import Result, record_from
+from jaxggm.gaussian.stored import Result, edge_rows, record_from
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import labelled_ends, partial_correlations
 from jaxggm.report.summary import SHOWN_EDGES, Page
@@ -152,11 +152,7 @@ class GroupComparison(Result):
             for name, (size, p_value) in zip(("Largest gap", "Strength gap"), pairs, strict=True):
                 figures.append((name, f"{size:.3f}, p = {p_value:.3g}"))
         shown = np.lexsort((-tests["difference"], tests["adjusted_p_value"]))[:SHOWN_EDGES]
-        numbers = np.vstack([self._values, *tests.values()]).T
-        rows = [
-            (*(str(graph.nodes[v]) for v in graph.edges[e]), *(f"{x:.3f}" for x in numbers[e]))
-            for e in shown
-        ]
+        rows = edge_rows(graph, shown, np.vstack([self._values, *tests.values()])[:, shown], 3)
         header = ("source", "target", *map(str, self.fits), "difference", "p", "adjusted p")
         notes = [_SEARCH_NOTES[permuted.search]] if permuted.search else []
         if self._no_chi_square and permuted.search != "repeated":
@@ -174,8 +170,7 @@ class GroupComparison(Result):
     def _state(self) -> dict[str, Any]:
         return {"fits": self.fits, **self._permuted._asdict()}
 
-    @staticmethod
-    def _arguments(state: dict[str, Any]) -> tuple[Any, ...]:
+    def _arguments(self, state: dict[str, Any]) -> tuple[Any, ...]:
         return state["fits"], record_from(Permuted, state)
 
 

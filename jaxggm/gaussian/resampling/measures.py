@@ -4,11 +4,11 @@ import numpy as np
 
 from jaxggm.arrays.density import marginals
 from jaxggm.arrays.workers import placed
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.gaussian.network import centralities
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries, partial_correlations
-from jaxggm.inputs.observations import CHUNK_CELLS
+from jaxggm.graph.patterns import as_dense, partial_correlations
 
 # Whole inverses serve up to this many variables, and graphs with this many edges a variable.
 _FEW_VARIABLES, _MANY_EDGES = 200, 12
@@ -22,16 +22,10 @@ def measures(graph: Graph, precision: np.ndarray) -> dict[str, np.ndarray]:
 
 def _inflation(graph: Graph, weights: np.ndarray) -> np.ndarray:
     """`K_ii W_ii`: the diagonal of the inverse of `K`, once that is scaled to a unit diagonal."""
-    p, (i, j) = graph.p, entries(graph)
-    scaled = np.hstack([np.ones((len(weights), p)), -weights])
+    p, scaled = graph.p, np.hstack([np.ones((len(weights), graph.p)), -weights])
     if p > _FEW_VARIABLES and graph.m < _MANY_EDGES * p:
         with placed():
             plan = plan_for(graph, "newton")
             return np.array([np.asarray(marginals(plan, each))[:p] for each in scaled])
-    result, step = np.empty((len(weights), p)), max(1, CHUNK_CELLS // p**2)
-    for start in range(0, len(scaled), step):
-        some = scaled[start : start + step]
-        matrices = np.zeros((len(some), p, p))
-        matrices[:, i, j] = matrices[:, j, i] = some
-        result[start : start + step] = np.diagonal(np.linalg.inv(matrices), axis1=1, axis2=2)
-    return result
+    inverses = (np.linalg.inv(as_dense(graph, scaled[some])) for some in chunks(len(scaled), p**2))
+    return np.concatenate([np.diagonal(each, axis1=1, axis2=2).copy() for each in inverses])

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm import memory
 from jaxggm.arrays.workers import one_blas_thread, placed
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError
@@ -14,16 +13,11 @@ from jaxggm.gaussian import lineage
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.fitting import Options, fit_observations
 from jaxggm.gaussian.recipe import Recipe
-from jaxggm.gaussian.resampling.estimators import (
-    Estimator,
-    IncompleteRefit,
-    IncompleteReselection,
-    OfRows,
-    Refit,
-    Reselection,
-)
+from jaxggm.gaussian.resampling import estimators
+from jaxggm.gaussian.resampling.bootstrap_result import failures
+from jaxggm.gaussian.resampling.estimators import Estimator, OfRows, TiedRefit
 from jaxggm.gaussian.resampling.rounds import Job, collected, in_rounds
-from jaxggm.gaussian.resampling.tied_refits import TiedRefit
+from jaxggm.gaussian.stored import check_room
 from jaxggm.gaussian.tied.inference import have_same_data
 from jaxggm.graph.model import Graph
 from jaxggm.inputs.observations import CHUNK_CELLS, Observations
@@ -55,15 +49,16 @@ def estimator_for(rows: Observations, recipe: Recipe, options: Options, graph: A
     """What applies `recipe` to resamples of `rows`. `graph` is the caller's form of theirs."""
     if recipe.search is None:
         return refitting(rows, fit_observations(rows, recipe, options, graph))
-    by_likelihood = "ml" in recipe.parts(rows.incomplete)
-    return (IncompleteReselection if by_likelihood else Reselection)(rows, recipe, options.tol)
+    if "ml" in recipe.parts(rows.incomplete):
+        return estimators.IncompleteReselection(rows, recipe, options.tol)
+    return estimators.Reselection(rows, recipe, options.tol)
 
 
 def refitting(rows: Observations, fit: Fitted) -> Estimator:
     """What repeats `fit`, which was made from `rows` on a given graph."""
     if fit.recipe.ties is not None:
         return TiedRefit(rows, fit)
-    return (Refit if fit.data.gaps is None else IncompleteRefit)(rows, fit)
+    return (estimators.Refit if fit.data.gaps is None else estimators.IncompleteRefit)(rows, fit)
 
 
 def gives(given: Fitted, estimator: Estimator) -> bool | None:
@@ -107,10 +102,12 @@ def warn_of_other_data(given: Fitted) -> None:
         )
 
 
-def warn_of_other_graph(given: Fitted, estimator: Estimator, estimate: np.ndarray) -> None:
-    """Warn if the fit's rows and recipe lead its search elsewhere, as a change of options may."""
+def warn_of_other_fit(given: Fitted, estimator: Estimator, estimate: np.ndarray, same: Any) -> None:
+    """Warn unless the data are the `same`, and a search of them with these options is too."""
+    if same is False:
+        warn_of_other_data(given)
     pattern, rank = estimator.pattern, lineage.rank_in(given, estimator.pattern)
-    if rank is None or given.recipe.source != "rows":
+    if not same or estimator.fit or rank is None or given.recipe.source != "rows":
         return
     own = np.sort(pattern.positions(*rank[given.graph.edges].T)) - pattern.p
     if not np.array_equal(own, np.flatnonzero(estimate[pattern.p :])):
@@ -129,17 +126,6 @@ def check_whole_cases(rows: Observations, recipe: Recipe, what: str) -> None:
         raise InputError(
             f"{what} leaves out cases, so frequencies must be whole numbers with a sum below "
             f"{_MOST_CASES:,}; round them, or if they are no counts, pass them as survey_weights"
-        )
-
-
-def check_room(count: int, length: int) -> None:
-    """Refuse resamples whose precisions and partial correlations would not fit in memory."""
-    needed = 2 * 8 * count * length
-    if needed > 8 * CHUNK_CELLS and needed > memory.available():
-        raise InputError(
-            f"the results of {count:,} resamples with {length:,} parameters need "
-            f"{memory.readable(needed)} of memory, and {memory.readable(memory.available())} can "
-            f"be used here; take fewer resamples"
         )
 
 
@@ -169,8 +155,8 @@ def repeated(
     return graph, estimate[ever], precision, status
 
 
-def warn_of_failures(note: str, status: np.ndarray) -> None:
-    """Issue `note`, if there is one, as the kind of warning that the statuses call for."""
-    if note:
+def warn_of_failures(status: np.ndarray, **words: str) -> None:
+    """Count the `failures`, if there are any, in the kind of warning that they call for."""
+    if note := failures(status, **words):
         undecided = np.isin(status, (Status.MAX_ITER, Status.STALLED)).any()
         warn(note, ConvergenceWarning if undecided else UserWarning)

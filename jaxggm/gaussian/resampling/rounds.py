@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import NamedTuple
+from zlib import crc32
 
 import jax
 import numpy as np
@@ -70,9 +71,11 @@ def _batch(job: Job, count: int) -> int:
     return job.sizes[0] * -(-count // (batches * job.sizes[0]))
 
 
-def check_processes_agree(settings: list[float], variances: np.ndarray) -> None:
+def check_processes_agree(settings: list[float | str], variances: np.ndarray) -> None:
     """Processes that differ would mix unrelated resamples, or wait for each other for ever."""
-    own = np.array([hash(each) for each in settings]), np.log(variances).mean()
+    # The hash of a string differs between processes.
+    codes = [crc32(each.encode()) if isinstance(each, str) else hash(each) for each in settings]
+    own = np.array(codes), np.log(variances).mean()
     exact, rounded = from_every_process(own)
     if (exact != exact[0]).any() or np.ptp(rounded) > 1e-9:
         raise InputError(

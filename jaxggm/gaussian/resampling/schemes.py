@@ -12,11 +12,10 @@ import numpy as np
 from jaxggm.arrays.moments import host_moments
 from jaxggm.arrays.sampling import sample
 from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.reweighting import Source
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import dense_inverse, entries
 
-# A function of `start` and `stop` with a row for each of those resamples.
-Source = Callable[[int, int], np.ndarray]
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 
 MAX_WISHART_VARIABLES = 256

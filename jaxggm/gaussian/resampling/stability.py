@@ -14,11 +14,10 @@ from jaxggm.errors import InputError
 from jaxggm.gaussian.fitting import Options
 from jaxggm.gaussian.intake import Asked, read_rows
 from jaxggm.gaussian.resampling import repetition, schemes
-from jaxggm.gaussian.resampling.bootstrap_result import failures
 from jaxggm.gaussian.resampling.measures import measures
 from jaxggm.gaussian.resampling.rounds import check_processes_agree
 from jaxggm.gaussian.result import Fit, record_of
-from jaxggm.gaussian.stored import Result
+from jaxggm.gaussian.stored import Result, check_room
 from jaxggm.gaussian.uses import check_use
 from jaxggm.graph.patterns import partial_correlations
 from jaxggm.inputs.scalars import whole_number
@@ -98,8 +97,7 @@ class Stability(Result):
     def _state(self) -> dict[str, Any]:
         return {"shares": self._shares, "correlations": self._correlations}
 
-    @staticmethod
-    def _arguments(state: dict[str, Any]) -> tuple[Any, ...]:
+    def _arguments(self, state: dict[str, Any]) -> tuple[Any, ...]:
         return state["shares"], state["correlations"]
 
 
@@ -146,23 +144,19 @@ def stability(
     rows, recipe = read_rows(data, fit, Asked(frequencies, survey_weights), given, choices=())
     check_use("stability", recipe.parts(rows.incomplete))
     repetition.check_whole_cases(rows, recipe, "stability")
-    repetition.check_room(count, rows.graph.p + rows.graph.m)
+    check_room(count, rows.graph.p + rows.graph.m)
     n, p = len(rows.x) if recipe.is_survey else round(rows.n), rows.graph.p
     kept = np.clip(np.round((1 - SHARES) * n), 1, n - 1).astype(int).tolist()
 
     with repetition.working_on(rows):
         estimator = repetition.estimator_for(rows, recipe, Options(), fit)
-        estimate, same = estimator.whole(), repetition.gives(given, estimator)
-        if same is False:
-            repetition.warn_of_other_data(given)
-        elif same and recipe.search is not None:
-            repetition.warn_of_other_graph(given, estimator, estimate)
+        estimate = estimator.whole()
+        repetition.warn_of_other_fit(given, estimator, estimate, repetition.gives(given, estimator))
         check_processes_agree([count, seed, n, len(estimate)], estimator.s[:p])
         subsets = schemes.without_replacement(len(rows.x), kept, seed, estimator.frequencies)
         job = estimator.of_counts(subsets)
         graph, estimate, precision, status = repetition.repeated(estimator, estimate, job, count)
-    effect = "They count as having a correlation of 0."
-    repetition.warn_of_failures(failures(status, effect=effect), status)
+    repetition.warn_of_failures(status, effect="They count as having a correlation of 0.")
 
     fitted = status == Status.CONVERGED
     precision = np.vstack([estimate, precision[fitted]])

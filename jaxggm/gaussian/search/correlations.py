@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxggm.arrays.lasso_fits import Block
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries, induced
 from jaxggm.graph.sparse import adjacency
@@ -53,9 +54,8 @@ class Correlations:
         """The pattern vector of `graph`."""
         if self.matrix is not None:
             return self.matrix[entries(graph)]
-        step = max(1, CHUNK_CELLS // self.factor.shape[1])
-        parts = np.split(graph.edges, range(step, graph.m, step))
-        products = [np.einsum("en,en->e", *self.factor[ends.T]) for ends in parts]
+        parts = chunks(graph.m, self.factor.shape[1], CHUNK_CELLS)
+        products = [np.einsum("en,en->e", *self.factor[graph.edges[some].T]) for some in parts]
         return np.concatenate([np.ones(self.p), *products])
 
     def whole(self) -> Block:
@@ -110,10 +110,11 @@ class Correlations:
         return adjacency(self.p, *self.within.edges.T)
 
 
-def of_matrix(covariance: np.ndarray, within: Graph | None) -> Correlations:
-    """The correlations of a covariance matrix with a positive diagonal."""
+def of_matrix(covariance: np.ndarray, within: np.ndarray | None = None) -> Correlations:
+    """Those of a covariance matrix with a positive diagonal. `within` are the pairs allowed."""
     matrix = standardised(covariance)
-    return Correlations(matrix, None, within, bool(is_semidefinite(matrix)))
+    allowed = None if within is None else Graph(range(len(matrix)), within)
+    return Correlations(matrix, None, allowed, bool(is_semidefinite(matrix)))
 
 
 def standardised(covariances: np.ndarray) -> np.ndarray:

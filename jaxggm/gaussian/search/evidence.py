@@ -14,7 +14,7 @@ from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.fitting import Options, fit_observations, fit_sufficient
 from jaxggm.gaussian.intake import Asked, marked, read_rows
 from jaxggm.gaussian.missing import em
-from jaxggm.gaussian.missing.estimation import in_data_units, statistics_at
+from jaxggm.gaussian.missing.estimation import in_data_units
 from jaxggm.gaussian.missing.expectation import Sample
 from jaxggm.gaussian.ordinal.correlations import warn_of_limits
 from jaxggm.gaussian.recipe import Recipe, SearchSettings
@@ -25,7 +25,7 @@ from jaxggm.gaussian.search.dependence import warn_of_dependence
 from jaxggm.gaussian.search.likelihood import Likelihood
 from jaxggm.gaussian.sufficient import MAX_PRODUCTS, Sufficient, summarise
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries
+from jaxggm.graph.patterns import scales
 from jaxggm.inputs.covariances import read_covariance
 from jaxggm.inputs.graph_forms import as_graph
 from jaxggm.inputs.observations import Observations
@@ -79,27 +79,25 @@ class Evidence:
     @cached_property
     def _correlations(self) -> Correlations:
         if self.likelihood is not None:
-            return of_matrix(self.likelihood.fullest[1], None)
+            return of_matrix(self.likelihood.fullest[1])
         rows, statistics = self.rows, self.statistics
         if rows is None:
             assert self._matrix is not None
-            return of_matrix(self._matrix, None)
+            return of_matrix(self._matrix)
         held = self.p <= MAX_VARIABLES and len(rows.x) * self.p**2 <= MAX_PRODUCTS
-        if self.recipe.correlation != "pearson":
-            if statistics.saturated.is_unheld:
-                raise InputError(
-                    f'correlation="{self.recipe.correlation}" needs a whole matrix here, and that '
-                    f"of {len(rows.x):,} rows of {self.p:,} variables is too large; choose fewer, "
-                    f"or search the ranks, data.rank()"
-                )
-            return of_matrix(statistics.saturated.matrix("a search"), None)
+        if self.recipe.correlation != "pearson" and statistics.saturated.is_unheld:
+            raise InputError(
+                f'correlation="{self.recipe.correlation}" needs a whole matrix here, and that of '
+                f"{len(rows.x):,} rows of {self.p:,} variables is too large; choose fewer, or "
+                f"search the ranks, data.rank()"
+            )
         if rows.incomplete and not held:
             raise InputError(
                 f"pairwise covariances need a whole matrix, and that of {len(rows.x):,} rows of "
                 f'{self.p:,} variables is too large; fill in the gaps, or use missing="drop"'
             )
-        if rows.incomplete:
-            return of_matrix(statistics.saturated.matrix("a search"), None)
+        if rows.incomplete or self.recipe.correlation != "pearson":
+            return of_matrix(statistics.saturated.matrix("a search"))
         if held and self.p <= MAX_WHOLE:
             matrix = standardised(statistics.saturated.matrix("a search"))
             return Correlations(matrix, None, None, True)
@@ -119,7 +117,7 @@ class Evidence:
     def on(self, graph: Graph) -> Sufficient:
         """The statistics of `graph`."""
         graph = Graph(self.nodes, graph.edges)
-        s = self._correlations.on(graph) * self._units(graph)
+        s = self._correlations.on(graph) * scales(graph, self.statistics.s)
         if (apart := np.flatnonzero(np.isnan(s[self.p :]))).size:
             raise InputError(
                 f"{listed(self.nodes, graph.edges[apart[0]])} are observed together in fewer than "
@@ -136,28 +134,25 @@ class Evidence:
         rows = self.rows._replace(graph=Graph(self.nodes, graph.edges))
         return fit_observations(rows, recipe, options)
 
+    def recipe_of(self, search: SearchSettings, penalised: bool) -> Recipe:
+        """That of a fit that `search` found in these data."""
+        recipe = replace(self.recipe, search=search, penalised=penalised)
+        return recipe if self.rows is None else marked(recipe, self.rows)
+
     def result(
         self, search: SearchSettings, graph: Graph, estimate: Estimate, mean: Any = None
     ) -> Fitted:
         """The fit of an estimate in the units of the search. A `likelihood` needs its `mean`."""
         graph = Graph(self.nodes, graph.edges)
-        penalised = search.shrinks and bool(estimate.penalty)
-        recipe = replace(self.recipe, search=search, penalised=penalised)
-        recipe = recipe if self.rows is None else marked(recipe, self.rows)
+        recipe = self.recipe_of(search, search.shrinks and bool(estimate.penalty))
         if self.likelihood is None or self.rows is None:
-            k, log_det = estimate.k / self._units(graph), estimate.log_det + 2 * self.log_scale
+            k = estimate.k / scales(graph, self.statistics.s)
+            log_det = estimate.log_det + 2 * self.log_scale
             return Fitted(self.on(graph), estimate._replace(k=k, log_det=log_det), recipe)
         sample = Sample(self.likelihood.sample.rows.on(graph), self.likelihood.sample.weights)
         point = em.evaluate(sample, mean, estimate.k)
         assert point is not None
-        k, log_det = in_data_units(sample.rows, point)
-        estimate = estimate._replace(k=k, log_det=log_det)
-        data = statistics_at(self.rows._replace(graph=graph), sample, point, estimate)
-        return Fitted(data, estimate, recipe)
-
-    def _units(self, graph: Graph) -> np.ndarray:
-        root, (i, j) = np.sqrt(self.statistics.s), entries(graph)
-        return root[i] * root[j]
+        return Fitted(*in_data_units(self.rows, sample, point, estimate), recipe)
 
 
 def read_evidence(
@@ -240,9 +235,7 @@ def _check_dependence(evidence: Evidence, matrix: np.ndarray | None) -> None:
         x = rows.x[~np.isnan(rows.x).any(axis=1)]
         matrix, count = np.atleast_2d(np.cov(x.T)) if len(x) > 2 * evidence.p else None, len(x)
     elif rows is not None:
-        matrix, count = (
-            evidence.statistics.saturated.matrix("a search"),
-            evidence.statistics.rows or 0,
-        )
+        statistics = evidence.statistics
+        matrix, count = statistics.saturated.matrix("a search"), statistics.rows or 0
     if matrix is not None:
         warn_of_dependence(matrix, count, evidence.nodes)

@@ -10,8 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxggm.gaussian.inference.fisher import moment_covariances
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import entries
+from jaxggm.graph.patterns import as_dense, entries
 from jaxggm.inputs.observations import CHUNK_CELLS
 
 # The information matrix is factored up to this side, and this condition number of K.
@@ -28,8 +29,7 @@ class Gains:
         self, whole: Graph, s: np.ndarray, present: np.ndarray, k: np.ndarray, residual: float
     ) -> None:
         p, (i, j) = whole.p, entries(whole)
-        self._precision = np.zeros((p, p))
-        self._precision[i, j] = self._precision[j, i] = k
+        self._precision = as_dense(whole, k)
         self._sigma = np.linalg.inv(self._precision)
         self._pairs, self._present = whole.edges, present
         self._r, self._k, self._fitted = s[p:], k[p:], self._sigma[i[p:], j[p:]]
@@ -98,7 +98,7 @@ class Gains:
         assert self._information is not None
         (factor, pattern), sigma = self._information, self._sigma
         (i, j), deleted = self._pairs[changes].T, self._present[changes]
-        right = _cross(sigma, i, j, *pattern)
+        right = moment_covariances(sigma, i, j, *pattern)
         right[deleted] = 0
         right[deleted, len(sigma) - 1 + np.cumsum(self._present)[changes[deleted]]] = 1
         solved = solve_triangular(factor, right.T, lower=True, check_finite=False)
@@ -129,17 +129,9 @@ class Gains:
         matrix, step = np.zeros((len(i), len(i))), 64
         for a in range(0, len(i), step):
             rows = slice(a, a + step)
-            matrix[rows, a:] = _cross(self._sigma, i[rows], j[rows], i[a:], j[a:])
+            matrix[rows, a:] = moment_covariances(self._sigma, i[rows], j[rows], i[a:], j[a:])
         factor, failed = dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
         return None if failed else (factor, (i, j))
-
-
-def _cross(
-    sigma: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray
-) -> np.ndarray:
-    """`n` times the covariance of each sample moment `(a, b)` with each `(c, d)`."""
-    first, second = sigma[a], sigma[b]
-    return first.take(c, 1) * second.take(d, 1) + first.take(d, 1) * second.take(c, 1)
 
 
 def _norm(matrix: np.ndarray) -> float:

@@ -1,6 +1,5 @@
 """`lasso`: the exact graphical lasso, for one penalty or the best of a path."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,23 +11,25 @@ from jaxggm.errors import ConvergenceWarning, InputError, NoMLEError
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.intake import Asked
-from jaxggm.gaussian.missing.algebra import small_steps
-from jaxggm.gaussian.missing.estimation import start_from
 from jaxggm.gaussian.recipe import Lasso
 from jaxggm.gaussian.result import Fit
+from jaxggm.gaussian.search.correlations import Correlations
 from jaxggm.gaussian.search.criteria import checked_criterion
 from jaxggm.gaussian.search.evidence import Evidence, read_evidence
 from jaxggm.gaussian.search.paths import Walk, walk
 from jaxggm.gaussian.search.pieces import refusal
-from jaxggm.gaussian.search.point import PathPoint
 from jaxggm.gaussian.search.with_gaps import Judge, warn_of_gaps
 from jaxggm.gaussian.search.working_set import TooWide
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import complete_graph, scales, trace_of_product
+from jaxggm.graph.patterns import complete_graph
 from jaxggm.inputs.scalars import number
 from jaxggm.memory import require
 from jaxggm.report.messages import warn
 from jaxggm.report.progress import progress
+
+# So many steps of a path halve its penalty. With a singular matrix, that lowers the deviance by
+# nearly `log 2` a row, and a fall of `_STEEP` is a sign of one.
+_HALVING, _STEEP = 15, 0.1
 
 
 def lasso(
@@ -97,27 +98,30 @@ def lasso(
 
 def run_lasso(evidence: Evidence, settings: Lasso, tol: float) -> Fitted:
     """The lasso of checked data."""
-    with sparing_cores(evidence.p), nullcontext() if evidence.likelihood is None else small_steps():
-        walked = (_unpenalised if settings.penalty == 0 else _walked)(evidence, settings, tol)
-    best, table = walked.best, walked.table
-    log_likelihood = evidence.n * (table["log_likelihood"] + evidence.log_scale)
-    values = settings.criterion.value(evidence.p, evidence.n, log_likelihood, table["edges"])
-    estimate = Estimate(
-        k=best.k,
-        log_det=best.log_det,
-        method=best.method,
-        converged=best.status == Status.CONVERGED,
-        iterations=best.iterations,
-        residual=best.residual,
-        tol=tol,
-        penalty=best.penalty,
-        path=table | {"log_likelihood": log_likelihood, "criterion": values},
-    )
+    with sparing_cores(evidence.p if evidence.likelihood is None else 0):
+        if settings.penalty == 0:
+            return _maximum(evidence, settings, _allowed(evidence, settings), 0.0, tol)
+        walked = _walked(evidence, settings, tol)
+        best, n = walked.best, evidence.n
+        if best.status != Status.CONVERGED and best.penalty not in walked.unconverged:
+            return _maximum(evidence, settings, best.graph, best.penalty, tol)
+    _warn_of_convergence(walked, evidence.correlations(settings.within), tol)
+    _warn_of_end(walked, settings, n)
+    rows = [(penalty, m, n * (value + evidence.log_scale)) for penalty, m, value in walked.rows]
+    path = _path(evidence, settings, rows)
+    figures = best.status == Status.CONVERGED, best.iterations, best.residual, tol
+    estimate = Estimate(best.k, best.log_det, best.method, *figures, best.penalty, path)
     return evidence.result(settings, best.graph, estimate, best.mean)
 
 
+def _path(evidence: Evidence, settings: Lasso, rows: list) -> dict[str, np.ndarray]:
+    """The columns of `Fit.path`, from rows of the first three."""
+    penalty, edges, fits = map(np.array, zip(*rows, strict=True))
+    values = settings.criterion.value(evidence.p, evidence.n, fits, edges)
+    return {"penalty": penalty, "edges": edges, "log_likelihood": fits, "criterion": values}
+
+
 def _walked(evidence: Evidence, settings: Lasso, tol: float) -> Walk:
-    """The path, with a warning or an error for whatever went wrong on it."""
     correlations, penalty, judge = evidence.correlations(settings.within), settings.penalty, None
     if evidence.likelihood is not None:
         judge = Judge(evidence.likelihood, settings.refit, tol)
@@ -128,15 +132,15 @@ def _walked(evidence: Evidence, settings: Lasso, tol: float) -> Walk:
             bar.update(note=f"{size:.1e}")
 
         try:
-            walked = walk(correlations, evidence.n, settings, tol, report, judge)
+            return walk(correlations, evidence.n, settings, tol, report, judge)
         except TooWide as error:
             raise refusal(correlations, penalty or correlations.largest(), error) from None
+
+
+def _warn_of_convergence(walked: Walk, correlations: Correlations, tol: float) -> None:
+    """Raise if the lasso has no optimum, and otherwise say where it fell short of one."""
     best, indefinite = walked.best, "" if correlations.semidefinite else _INDEFINITE
-    if best.penalty not in walked.unconverged and best.status != Status.CONVERGED:
-        walked = _only(_maximum(evidence, best.graph, best.penalty, tol))
-    elif not best.is_usable and (
-        best.status == Status.NO_MLE or correlations.refutes(best.penalty)
-    ):
+    if not best.is_usable and (best.status == Status.NO_MLE or correlations.refutes(best.penalty)):
         raise NoMLEError(f"the lasso has no optimum at penalty={best.penalty:.4g}.{_INDEFINITE}")
     if best.penalty in walked.unconverged:
         way_out = indefinite or " Use a larger tol or a larger penalty."
@@ -151,7 +155,11 @@ def _walked(evidence: Evidence, settings: Lasso, tol: float) -> Walk:
             f"the largest being {walked.unconverged[0]:.4g}; see Fit.path.{indefinite}",
             ConvergenceWarning,
         )
-    last, values = walked.table["penalty"][-1], walked.table["log_likelihood"]
+
+
+def _warn_of_end(walked: Walk, settings: Lasso, n: float) -> None:
+    """Say if the path ends where a smaller penalty might have given another answer."""
+    best, last, values = walked.best, walked.rows[-1][0], [row[2] for row in walked.rows]
     refit_failed = len(values) > 1 and np.isnan(values[-1]) and last not in walked.unconverged
     if refit_failed and values[-2] == best.log_likelihood:
         warn(
@@ -159,18 +167,23 @@ def _walked(evidence: Evidence, settings: Lasso, tol: float) -> Walk:
             f"refitted. Near a graph with no estimate the likelihood grows without bound, so the "
             f"criterion may mislead; see Fit.path, and raise gamma or use refit=False"
         )
-    if len(values) == PATH_LENGTH and best.penalty == last:
+    p = best.graph.p
+    full = best.graph.m == (p * (p - 1) // 2 if settings.within is None else len(settings.within))
+    # What is left to gain is about a third of what the last halving of the penalty gained, unless
+    # the correlations are nearly singular. It must pay for an edge, or with none to add, be steep.
+    least = _STEEP if full else min(_STEEP, settings.criterion.edge_price(p, n) / n)
+    at_last = len(values) == PATH_LENGTH and best.penalty == last
+    if at_last and 2 * (values[-1] - values[-1 - _HALVING]) > least:
         warn(
-            f"the criterion is lowest at the path's last penalty, {last:.4g}, so its minimum may "
-            f"lie beyond. The graph may be dense, or some variables nearly sums of others; see "
-            f"Fit.path, and try refit=True or select"
+            f"the criterion is lowest at the path's last penalty, {last:.4g}, and still falling. "
+            f"The graph may be dense, or some variables nearly sums of others; see Fit.path, and "
+            f"try refit=True or select"
         )
     if walked.too_wide is not None:
         warn(
             f"the path ends before penalty={walked.too_wide:.4g}, whose graph is too wide for "
             f"memory; a smaller penalty might have had a better criterion"
         )
-    return walked
 
 
 _INDEFINITE = (
@@ -179,15 +192,15 @@ _INDEFINITE = (
 )
 
 
-def _unpenalised(evidence: Evidence, settings: Lasso, tol: float) -> Walk:
+def _allowed(evidence: Evidence, settings: Lasso) -> Graph:
     """With no penalty, every edge that is allowed is fitted by maximum likelihood."""
     if settings.within is None:
         require(200 * evidence.p**2, f"penalty=0, a complete graph of {evidence.p:,} variables,")
     edges = complete_graph(evidence.nodes).edges if settings.within is None else settings.within
-    return _only(_maximum(evidence, Graph(evidence.nodes, edges), 0.0, tol))
+    return Graph(evidence.nodes, edges)
 
 
-def _maximum(evidence: Evidence, graph: Graph, penalty: float, tol: float) -> PathPoint:
+def _maximum(evidence: Evidence, search: Lasso, graph: Graph, penalty: float, tol: float) -> Fitted:
     """An ordinary fit of `graph`, which names the cause if there is no estimate."""
     try:
         fitted = evidence.fit(graph, tol)
@@ -197,25 +210,6 @@ def _maximum(evidence: Evidence, graph: Graph, penalty: float, tol: float) -> Pa
         raise NoMLEError(
             f"for the graph at penalty={penalty:.4g}, {cause}. Use {way_out}"
         ) from None
-    found = fitted.estimate
-    point = PathPoint(
-        penalty,
-        graph,
-        found.k * scales(graph, fitted.s),
-        found.log_det - 2 * evidence.log_scale,
-        float(trace_of_product(graph.p, found.k, fitted.s)),
-        found.residual,
-        found.iterations,
-        Status.CONVERGED if found.converged else Status.STALLED,
-        found.method,
-    )
-    if fitted.data.gaps is None:
-        return point
-    mean, k = start_from(fitted, fitted.data.gaps.rows_for("lasso").rows)
-    observed = fitted.log_likelihood / fitted.n - evidence.log_scale
-    return point._replace(k=k, mean=mean, observed=observed)
-
-
-def _only(point: PathPoint) -> Walk:
-    row = {"penalty": point.penalty, "edges": point.graph.m, "log_likelihood": point.log_likelihood}
-    return Walk(point, {name: np.array([value]) for name, value in row.items()}, [], None)
+    path = _path(evidence, search, [(penalty, graph.m, fitted.log_likelihood)])
+    estimate = fitted.estimate._replace(penalty=penalty, path=path)
+    return Fitted(fitted.data, estimate, evidence.recipe_of(search, penalised=False))

@@ -5,7 +5,7 @@ values, and log-likelihoods are per row.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from jaxggm.errors import InputError
 from jaxggm.gaussian.missing import checks, em, unrestricted
 from jaxggm.gaussian.missing.changes import within_larger
 from jaxggm.gaussian.missing.estimation import ridge_penalty
-from jaxggm.gaussian.missing.expectation import Rows, Sample
+from jaxggm.gaussian.missing.expectation import Sample
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import carried_over, complete_graph, entries
+from jaxggm.graph.patterns import as_dense, carried_over, complete_graph
 from jaxggm.inputs.observations import Observations
 
 # Where the saturated model has no estimate, the least of these ridges that gives one is taken.
@@ -37,14 +37,6 @@ class Model(NamedTuple):
     status: Status = Status.CONVERGED
 
 
-class Expectation(NamedTuple):
-    """The mean and the covariance that a model expects of the rows, and its log-likelihood."""
-
-    mean: np.ndarray
-    s: np.ndarray
-    log_likelihood: float
-
-
 class Likelihood:
     """That of the observed values of `data`.
 
@@ -59,10 +51,8 @@ class Likelihood:
     """
 
     def __init__(self, data: Observations) -> None:
-        x, weights, lone = data.x, data.weights, Graph(data.graph.nodes, data.graph.edges[:0])
-        if weights is not None:
-            x, weights = x[weights > 0], weights[weights > 0]
-        rows = Rows(lone, x, *checks.standard_units(lone, x, weights))
+        lone = Graph(data.graph.nodes, data.graph.edges[:0])
+        rows, weights = checks.standardised(data._replace(graph=lone))
         if unrestricted.is_too_large(rows):
             raise InputError(
                 'a search with missing="ml" fills in the full covariance matrix, and here that is '
@@ -71,7 +61,8 @@ class Likelihood:
         self.whole = complete_graph(lone.nodes)
         self.sample = Sample(rows.on(self.whole), weights)
         together = checks.rows_together(self.sample.rows)
-        self.possible, self.shares = together >= checks.LEAST_TOGETHER, together / len(x)
+        self.possible = together >= checks.LEAST_TOGETHER
+        self.shares = together / len(rows.has_holes)
         self._plan = plan_for(complete_graph(range(lone.p)), "dense")
 
     def on(self, present: np.ndarray) -> tuple[Sample, np.ndarray]:
@@ -80,10 +71,10 @@ class Likelihood:
         rows = self.sample.rows.on(graph, self._plan, self.whole)
         return Sample(rows, self.sample.weights), np.append(np.ones(graph.p, bool), present)
 
-    def expect(self, mean: np.ndarray, k: np.ndarray, log_det: float) -> Expectation:
-        """One E step, for all pairs."""
+    def expect(self, mean: np.ndarray, k: np.ndarray, log_det: float) -> tuple[Any, Any, float]:
+        """The mean and all the covariances that a model expects, and its log-likelihood."""
         (shift, products, value), (i, j) = self.sample.expect(mean, k, log_det), self.sample.entries
-        return Expectation(mean + shift, products - shift[i] * shift[j], value)
+        return mean + shift, products - shift[i] * shift[j], value
 
     def fit(
         self, present: np.ndarray, start: Model | None, tol: float, ridge: float = 0.0
@@ -95,7 +86,7 @@ class Likelihood:
             own = np.append(np.ones(graph.p, bool), start.present)
             old = Graph(graph.nodes, self.whole.edges[start.present])
             first = start.mean, carried_over(old, start.k[own], graph, np.arange(graph.p))
-        point, iterations, status = em.maximise(
+        point, residual, iterations, status = em.maximise(
             sample,
             unrestricted.inverting(sample.rows)
             if present.all()
@@ -107,7 +98,7 @@ class Likelihood:
         )
         k, status = np.zeros(len(places)), status if self.possible[present].all() else Status.NO_MLE
         k[places] = point.k
-        figures = point.log_det, point.log_likelihood, float(point.residual), iterations, status
+        figures = point.log_det, point.log_likelihood, residual, iterations, status
         return Model(present, point.mean, k, *figures)
 
     @cached_property
@@ -121,8 +112,6 @@ class Likelihood:
             model = self.fit(self.possible, None, unrestricted.TOL, ridge)
             if model.status == Status.CONVERGED:
                 break
-        (mean, s, _), (i, j) = self.expect(model.mean, model.k, model.log_det), entries(self.whole)
+        mean, s, _ = self.expect(model.mean, model.k, model.log_det)
         s[self.whole.p :][~self.possible] = np.nan
-        matrix = np.empty((self.whole.p, self.whole.p))
-        matrix[i, j] = matrix[j, i] = s
-        return mean, matrix, ridge
+        return mean, as_dense(self.whole, s), ridge

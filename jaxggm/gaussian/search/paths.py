@@ -34,8 +34,8 @@ class Walk(NamedTuple):
 
     Attributes
     ----------
-    table
-        The columns `penalty, edges, log_likelihood`, the last as a mean, and NaN with no fit.
+    rows
+        For each penalty: itself, the edges, and the mean log-likelihood, which is NaN with no fit.
     unconverged
         The penalties whose lasso did not converge.
     too_wide
@@ -43,7 +43,7 @@ class Walk(NamedTuple):
     """
 
     best: PathPoint
-    table: dict[str, np.ndarray]
+    rows: list[tuple[float, int, float]]
     unconverged: list[float]
     too_wide: float | None
 
@@ -51,6 +51,12 @@ class Walk(NamedTuple):
 def penalties_from(largest: Any) -> np.ndarray:
     """The path, on a last axis: from the least penalty with no edges to a hundredth of it."""
     return np.multiply.outer(largest, np.geomspace(1, 0.01, PATH_LENGTH))
+
+
+def _penalties(correlations: Correlations, penalty: float | None) -> np.ndarray:
+    if penalty is None and (largest := correlations.largest()):
+        return penalties_from(largest)
+    return np.array([penalty or 0.0])
 
 
 def walk(
@@ -65,14 +71,11 @@ def walk(
 
     For incomplete rows, a `judge` gives each point its likelihood, and makes any refit.
     """
-    p, penalties = correlations.p, np.array([settings.penalty])
-    if settings.penalty is None:
-        largest = correlations.largest()
-        penalties = penalties_from(largest) if largest else np.zeros(1)
+    p, penalties = correlations.p, _penalties(correlations, settings.penalty)
     is_long = p > MAX_UNSCREENED or (judge is not None and settings.refit)
     refit = judge or (_Refitter(correlations, tol) if settings.refit else lambda point: point)
     price = settings.criterion.edge_price(p, n) / n
-    rows, values, unconverged, best, too_wide = [], [], [], None, None
+    rows, values, unconverged, too_wide = [], [], [], None
     try:
         for shrunk in _points(correlations, penalties, tol, report):
             if shrunk.status != Status.CONVERGED:
@@ -80,18 +83,15 @@ def walk(
             point = refit(shrunk) if shrunk.is_usable else shrunk
             rows.append((point.penalty, point.graph.m, point.log_likelihood))
             values.append(price * point.graph.m - 2 * point.log_likelihood)
-            if best is None or values[-1] < min(values[:-1]):
+            if np.argmin(np.nan_to_num(values, nan=np.inf)) == len(values) - 1:
                 best = point
             if not point.is_usable or (is_long and _is_past_the_best(values)):
                 break
     except TooWide:
-        if best is None:
+        if not rows:
             raise
         too_wide = float(penalties[len(rows)])
-    assert best is not None
-    columns = map(np.array, zip(*rows, strict=True))
-    table = dict(zip(("penalty", "edges", "log_likelihood"), columns, strict=True))
-    return Walk(best, table, unconverged, too_wide)
+    return Walk(best, rows, unconverged, too_wide)
 
 
 def _points(
@@ -117,17 +117,17 @@ def _is_past_the_best(values: list[float]) -> bool:
 def refitting(s: np.ndarray, supports: Iterable[np.ndarray], price: float) -> Asking:
     """Refit masks of the complete graph in turn, until one has no estimate.
 
-    Returns the place and the solution of the best, which is the first if that has no estimate.
+    Returns the solution of the best, which is the first if that has no estimate.
     """
     best, least, last, init = None, np.inf, None, 0 * s
-    for place, keep in enumerate(supports):
+    for keep in supports:
         if last is not None and np.array_equal(keep, last):
             continue
         fit = (yield Wanted(s, init, keep[None], np.array([False]))).some(0)
         if np.isnan(fit.log_likelihood):
-            return best or (place, _as_failure(fit.solution))
+            return best or _as_failure(fit.solution)
         if (value := price * keep.sum() - 2 * fit.log_likelihood) < least:
-            best, least = (place, fit.solution), value
+            best, least = fit.solution, value
         last, init = keep, fit.solution.precision
     return best
 
@@ -153,9 +153,8 @@ class _Refitter:
         if last is not None and np.array_equal(graph.edges, last.graph.edges):
             return last._replace(penalty=point.penalty)
         s = self._correlations.on(graph)
-        found, method = (
-            self._as_subgraph(point) if graph.p <= _MAX_SUBGRAPHS else self._alone(graph, s)
-        )
+        small = graph.p <= _MAX_SUBGRAPHS
+        found, method = self._as_subgraph(point) if small else self._alone(graph, s)
         self._last = point._replace(
             k=found.precision,
             log_det=float(found.log_det),
@@ -169,7 +168,7 @@ class _Refitter:
 
     def _as_subgraph(self, point: PathPoint) -> tuple[Solution, str]:
         keep = mask_of(self._whole, point.graph.edges)
-        _, found = run_together(self._whole, [refitting(self._s, [keep], 0)], self._tol)[0]
+        found = run_together(self._whole, [refitting(self._s, [keep], 0)], self._tol)[0]
         precision = found.precision[np.append(np.ones(point.graph.p, bool), keep)]
         return found._replace(precision=precision), method_of(found)
 

@@ -1,7 +1,6 @@
 """The lasso at one penalty, of any size: each component by the method that suits it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,13 +23,6 @@ _CROWDED = 64
 # Small components are fitted together, in matrices of at least this many variables.
 _LEAST_BLOCK = 96
 _BYTES_AN_ENTRY = 140
-
-
-class Part(NamedTuple):
-    """Some whole components, and their fit."""
-
-    members: np.ndarray
-    point: PathPoint
 
 
 def fit_penalty(
@@ -61,7 +53,7 @@ def fit_penalty(
         among, whole_fits = correlations.among(members), bool(_is_affordable(sizes.max()))
         try:
             point = fit_on_tree(among, penalty, tol, start_of(members), report, whole_fits)
-            parts.append(Part(members, point))
+            parts.append((members, point))
         except TooWide:
             if not whole_fits:
                 raise
@@ -76,7 +68,7 @@ def fit_penalty(
         matrix = None if start is None else as_dense(start.graph, start.k)
         block = correlations.among(members).whole()
         outcome = fit_block(block, penalty, tol, side_for(room), matrix, report)
-        parts.append(Part(members, of_outcome(penalty, outcome, block.s)))
+        parts.append((members, of_outcome(penalty, outcome, block.s)))
     return _joined(correlations.p, penalty, parts)
 
 
@@ -116,11 +108,11 @@ def _packed(
     return [np.flatnonzero(group[labels] == each) for each in range(number + 1)]
 
 
-def _joined(p: int, penalty: float, parts: list[Part]) -> PathPoint:
-    """One fit of all the variables. Those in no part are independent of the rest."""
+def _joined(p: int, penalty: float, parts: list[tuple[np.ndarray, PathPoint]]) -> PathPoint:
+    """One fit from those of some whole components. Other variables are independent of all."""
     ends = [np.empty((0, 2), np.int64), *(members[at.graph.edges] for members, at in parts)]
     graph = Graph.from_pairs(range(p), *np.concatenate(ends).T)
-    k, points = np.append(np.ones(p), np.zeros(graph.m)), [part.point for part in parts]
+    k, points = np.append(np.ones(p), np.zeros(graph.m)), [point for _, point in parts]
     for members, point in parts:
         i, j = entries(point.graph)
         k[graph.positions(members[i], members[j])] = point.k

@@ -41,6 +41,12 @@ class PathPoint(NamedTuple):
         value = value if self.observed is None else self.observed
         return float(value) if self.is_usable else np.nan
 
+    def on(self, larger: Graph) -> np.ndarray:
+        """The precision as a pattern vector of a graph that holds the support."""
+        k = np.zeros(larger.p + larger.m)
+        k[larger.positions(*entries(self.graph))] = self.k
+        return k
+
 
 def of_outcome(penalty: float, outcome: LassoSolution, s: np.ndarray) -> PathPoint:
     """The result of the dense method for the correlation matrix `s`."""

@@ -1,7 +1,6 @@
 """Scans of all pairs, a strip at a time: for components, and for pairs that break a bound."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,23 +8,11 @@ from jaxggm.gaussian.search.correlations import Correlations
 from jaxggm.graph.elimination import components
 
 
-class Screen(NamedTuple):
-    """The graph of `|S_ij| > penalty`, whose components are exactly those of the lasso.
+def screen(correlations: Correlations, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each variable, its component and its pairs with later ones, where `|S_ij| > penalty`.
 
-    Attributes
-    ----------
-    labels
-        The component of each variable.
-    counts
-        For each variable, its pairs with later ones in that graph.
+    These components are exactly those of the lasso. They are found without holding their edges.
     """
-
-    labels: np.ndarray
-    counts: np.ndarray
-
-
-def screen(correlations: Correlations, penalty: float) -> Screen:
-    """Find the components without holding their edges."""
     p = correlations.p
     labels, counts = np.arange(p), np.zeros(p, np.int64)
     for a, strip in correlations.strips():
@@ -34,14 +21,7 @@ def screen(correlations: Correlations, penalty: float) -> Screen:
         above &= labels[a : a + len(strip), None] != labels[a:]
         i, j = np.divmod(np.flatnonzero(above), above.shape[1])
         labels = components(p, labels[a + i], labels[a + j])[1][labels]
-    return Screen(labels, counts)
-
-
-class Violations(NamedTuple):
-    """`(count, 2)` pairs with `|W_ij - S_ij| > penalty`, and the most by which any exceeds it."""
-
-    pairs: np.ndarray
-    worst: float
+    return labels, counts
 
 
 def violations(
@@ -50,9 +30,10 @@ def violations(
     fitted: Callable[[int], np.ndarray] | None,
     known: np.ndarray,
     most: int,
-) -> Violations:
-    """The worst violations among pairs not in `known`: up to `most` of each variable's later ones.
+) -> tuple[np.ndarray, float]:
+    """Pairs not in `known` with `|W_ij - S_ij| > penalty`, and the most by which any exceeds it.
 
+    They are `(count, 2)`: the worst of each variable's later pairs, up to `most` of them.
     `fitted(a)` gives the rows of W from `a` on, a strip's worth. `None` stands for the identity.
     """
     found, worst = [], 0.0
@@ -67,4 +48,4 @@ def violations(
         chosen = order[np.arange(len(i)) - np.searchsorted(i, i) < most]
         found.append(a + np.column_stack([i[chosen], j[chosen]]))
         worst = max(worst, sizes.max(initial=penalty) - penalty)
-    return Violations(np.concatenate(found), worst)
+    return np.concatenate(found), worst

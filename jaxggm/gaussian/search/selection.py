@@ -118,15 +118,7 @@ def run_stepwise(evidence: Evidence, settings: Stepwise) -> Fitted:
             raise InputError(_NO_START)
     _warn_of_undecided(search.undecided)
     found, places = search.solution, np.append(np.ones(evidence.p, bool), search.present)
-    estimate = Estimate(
-        k=found.precision[places],
-        log_det=float(found.log_det),
-        method=method_of(found),
-        converged=bool(found.converged),
-        iterations=int(found.iterations),
-        residual=float(found.residual),
-        tol=TOL,
-    )
+    estimate = Estimate.of(found, method_of(found), TOL)._replace(k=found.precision[places])
     return evidence.result(settings, current(), estimate)
 
 

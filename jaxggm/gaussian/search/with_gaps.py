@@ -7,6 +7,7 @@ the work. The changes that they miss are ranked by the observed information, and
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from jaxggm.gaussian.search.paths import walk
 from jaxggm.gaussian.search.point import PathPoint
 from jaxggm.gaussian.search.stepwise import NO_GAIN, StepwiseSearch, mask_of, run_together
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import dense_inverse, entries, mean_log_likelihood, scales
+from jaxggm.graph.patterns import dense_inverse, mean_log_likelihood, scales
+from jaxggm.inputs.observations import Observations
 from jaxggm.report.messages import listed, warn
 
 # Between cheap steps, EM runs until an iteration gains less than this share of an edge's price.
@@ -115,7 +117,7 @@ def _forecasts(likelihood: Likelihood, at: Model, addable: np.ndarray) -> np.nda
 
     whole, p, (i, j) = likelihood.whole, likelihood.whole.p, likelihood.whole.edges.T
     sigma = dense_inverse(whole, at.k)
-    misfit = likelihood.expect(at.mean, at.k, at.log_det).s[p:] - sigma[i, j]
+    misfit = likelihood.expect(at.mean, at.k, at.log_det)[1][p:] - sigma[i, j]
     # A rough figure takes the variance of the complete graph, over the rows that have the pair.
     variances = at.k[i] * at.k[j] / np.maximum(likelihood.shares, 1e-12)
     sizes = np.where(at.present, at.k[p:] ** 2 / variances, misfit**2 * variances)
@@ -158,20 +160,15 @@ class Judge:
         if self._refit:
             if last is None or not np.array_equal(present, last.present):
                 last = self._last = likelihood.fit(present, last, self._tol)
-            return as_point(last, point.penalty, graph)
+            residual = last.residual if last.status == Status.CONVERGED else np.inf
+            figures = last.log_det, np.nan, residual, last.iterations, last.status, "dense"
+            k = last.k[places]
+            return PathPoint(point.penalty, graph, k, *figures, last.mean, last.log_likelihood)
         (mean, matrix, _), k = likelihood.fullest, np.zeros(len(places))
         k[places] = point.k / scales(graph, np.diagonal(matrix))
         log_det = point.log_det - float(np.log(np.diagonal(matrix)).sum())
-        value = likelihood.expect(mean, k, log_det).log_likelihood
+        value = likelihood.expect(mean, k, log_det)[2]
         return point._replace(k=k[places], log_det=log_det, mean=mean, observed=value)
-
-
-def as_point(model: Model, penalty: float, graph: Graph) -> PathPoint:
-    """The fit of the support `graph`, as a point of a path."""
-    k = model.k[np.append(np.ones(graph.p, bool), model.present)]
-    residual = model.residual if model.status == Status.CONVERGED else np.inf
-    figures = model.log_det, np.nan, residual, model.iterations, model.status, "dense"
-    return PathPoint(penalty, graph, k, *figures, model.mean, model.log_likelihood)
 
 
 def warn_of_gaps(likelihood: Likelihood, settings: SearchSettings) -> None:
@@ -191,15 +188,15 @@ def warn_of_gaps(likelihood: Likelihood, settings: SearchSettings) -> None:
         )
 
 
-def repeat_with_gaps(
-    recipe: Recipe, likelihood: Likelihood, n: float, tol: float
-) -> tuple[np.ndarray, Status]:
-    """The precision that a recipe with a search gives, in the units of the data, and its status."""
+def repeat_with_gaps(recipe: Recipe, rows: Observations, tol: float) -> tuple[Any, float, Status]:
+    """What a recipe with a search gives: the precision of the data, its likelihood and a status."""
     assert recipe.search is not None
-    found, whole = _found(recipe.search, likelihood, n, tol), likelihood.whole
+    likelihood = Likelihood(rows)
+    found = _found(recipe.search, likelihood, rows.n, tol)
     if found.status == Status.CONVERGED and recipe.refits:
         found = likelihood.fit(found.present, None, tol, recipe.ridge)
-    return found.k / scales(whole, likelihood.sample.rows.scale**2), found.status
+    k = found.k / scales(likelihood.whole, likelihood.sample.rows.scale**2)
+    return k, found.log_likelihood - likelihood.sample.log_scale, found.status
 
 
 def _found(search: SearchSettings, likelihood: Likelihood, n: float, tol: float) -> Model:
@@ -213,8 +210,6 @@ def _found(search: SearchSettings, likelihood: Likelihood, n: float, tol: float)
     if search.penalty == 0:
         return likelihood.fit(mask_of(whole, search.within), None, tol)
     judge = Judge(likelihood, search.refit, tol)
-    allowed = None if search.within is None else Graph(whole.nodes, search.within)
-    best = walk(of_matrix(likelihood.fullest[1], allowed), n, search, tol, judge=judge).best
-    k, present = np.zeros(whole.p + whole.m), mask_of(whole, best.graph.edges)
-    k[whole.positions(*entries(best.graph))] = best.k
+    best = walk(of_matrix(likelihood.fullest[1], search.within), n, search, tol, judge=judge).best
+    k, present = best.on(whole), mask_of(whole, best.graph.edges)
     return Model(present, best.mean, k, best.log_det, best.log_likelihood, status=best.status)

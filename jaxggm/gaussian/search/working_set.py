@@ -48,7 +48,7 @@ def fit_on_tree(
     if within is not None and exhaustive:
         added = within.edges[~np.isnan(correlations.on(within)[p:])]
     else:
-        added = violations(correlations, penalty, None, kept, _ADDED).pairs
+        added = violations(correlations, penalty, None, kept, _ADDED)[0]
     for _ in range(_MOST_SCANS):
         graph = Graph.from_pairs(range(p), *np.concatenate([kept, added]).T)
         s = correlations.on(graph)
@@ -75,7 +75,7 @@ def fit_on_tree(
 def fits_in_memory(correlations: Correlations, penalty: float) -> bool:
     """Whether the tree of all pairs with `|S_ij| > penalty` does, with half to spare."""
     p = correlations.p
-    pairs = violations(correlations, penalty, None, np.empty((0, 2), np.int64), p).pairs
+    pairs = violations(correlations, penalty, None, np.empty((0, 2), np.int64), p)[0]
     # Two copies of the graph leave room for the pairs that a scan would add.
     twice = Graph.from_pairs(range(2 * p), *np.concatenate([pairs, p + pairs]).T)
     try:

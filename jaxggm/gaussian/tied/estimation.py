@@ -12,7 +12,7 @@ from jaxggm.errors import ConvergenceWarning, InputError, NoMLEError
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing.algebra import MAX_DENSE_VARIABLES, small_steps
-from jaxggm.gaussian.missing.checks import standard_units
+from jaxggm.gaussian.missing.checks import observed_moments, standardised
 from jaxggm.gaussian.missing.expectation import LOG_2PI, Rows, Sample
 from jaxggm.gaussian.missing.gaps import Gaps
 from jaxggm.gaussian.missing.unrestricted import SaturatedByEM
@@ -54,7 +54,7 @@ class Problem:
     def __init__(self, ties: Ties, x: np.ndarray, weights: np.ndarray | None, plan: Plan) -> None:
         if weights is not None:
             x, weights = x[weights > 0], weights[weights > 0]
-        (centre, spread), basis = _observed_moments(x, weights), None
+        (centre, spread), basis = observed_moments(x, weights), None
         self.ties, self.means = ties, centre
         seen, graph = ~np.isnan(centre), ties.terms.graph
         if ties.covariates is None and not seen.all():
@@ -101,15 +101,6 @@ class Problem:
         return theta @ self._diagonals * self.spread
 
 
-def _observed_moments(x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """`(2, p)` means and variances, which are NaN where nothing was observed."""
-    weights, absent = np.ones(len(x)) if weights is None else weights, np.isnan(x)
-    with np.errstate(invalid="ignore", over="ignore"):
-        totals = weights @ ~absent
-        means = weights @ np.where(absent, 0.0, x) / totals
-        return np.array([means, weights @ np.where(absent, 0.0, x - means) ** 2 / totals])
-
-
 def _is_flat(outcome: Outcome) -> bool:
     """Whether the likelihood fails to curve down in some direction, by more than it is blurred."""
     blur = min(max(1e-6, 10 * np.sqrt(outcome.point.noise)), 1e-2)
@@ -138,16 +129,10 @@ def fit_ties(rows: Observations, recipe: Recipe, tol: float, given: Any = None) 
     point = outcome.point
     assert point.mean is not None
     mean = problem.likelihood.sample.rows.centre + point.mean
-    estimate = Estimate(
-        k=recipe.ties.terms.combined(point.theta),
-        log_det=point.log_det,
-        method="newton",
-        converged=outcome.status == Status.CONVERGED,
-        iterations=outcome.iterations,
-        residual=outcome.residual,
-        tol=tol,
-        coefficients=_coefficients(problem, outcome, mean, rows),
-    )
+    figures = outcome.status == Status.CONVERGED, outcome.iterations, outcome.residual, tol
+    k = recipe.ties.terms.combined(point.theta)
+    coefficients = _coefficients(problem, outcome, mean, rows)
+    estimate = Estimate(k, point.log_det, "newton", *figures, coefficients=coefficients)
     data = _statistics(rows, problem, point, estimate, mean)
     return Fitted(data, estimate, recipe, plan if lasts else None)
 
@@ -199,15 +184,12 @@ def _statistics(
 
 
 def _saturated(rows: Observations) -> Saturated:
-    if len(rows.x) <= rows.graph.p:
-        return Saturated(None, "singular")
     graph = Graph(rows.graph.nodes, rows.graph.edges[:0])
-    if not (np.fmin.reduce(rows.x) < np.fmax.reduce(rows.x)).all():
+    if len(rows.x) <= graph.p or not (np.fmin.reduce(rows.x) < np.fmax.reduce(rows.x)).all():
         return Saturated(None, "singular")
     if not rows.incomplete:
         return summarise(rows._replace(graph=graph), Recipe()).saturated
-    units = standard_units(graph, rows.x, rows.weights)
-    return SaturatedByEM(Sample(Rows(graph, rows.x, *units), rows.weights))
+    return SaturatedByEM(Sample(*standardised(rows._replace(graph=graph))))
 
 
 def _explain(problem: Problem, outcome: Outcome, tol: float) -> None:

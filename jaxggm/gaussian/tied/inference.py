@@ -1,33 +1,23 @@
 """Tables, standard errors and tests of a fit with tied parameters."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.gaussian import lineage
-from jaxggm.gaussian.tied.ties import Coefficients, Ties
+from jaxggm.gaussian.fitted import Fitted
 from jaxggm.graph.patterns import entries, renumbering, scales
-from jaxggm.inputs.observations import CHUNK_CELLS
 from jaxggm.report.messages import listed
-
-if TYPE_CHECKING:
-    from jaxggm.gaussian.fitted import Fitted
 
 # A vector lies in a span if it leaves this share of its length, as one of float32 does.
 _OUTSIDE = 1e-6
 
 
-def _parts(fit: Fitted) -> tuple[Ties, Coefficients]:
-    assert fit.recipe.ties is not None and fit.estimate.coefficients is not None
-    return fit.recipe.ties, fit.estimate.coefficients
-
-
 def columns(fit: Fitted, of_mean: bool) -> tuple[Any, np.ndarray, np.ndarray]:
     """The names, estimates and standard errors of the terms' coefficients, or of the mean's."""
-    ties, found = _parts(fit)
+    ties, found = fit.recipe.ties, fit.estimate.coefficients
+    assert ties is not None and found is not None
     if not of_mean:
         return ties.terms.names, found.theta, np.linalg.norm(found.root, axis=1)
     names = fit.nodes if ties.covariates is None else ties.covariate_names
@@ -45,21 +35,6 @@ def table(fit: Fitted, of_mean: bool) -> Any:
     return pd.DataFrame({"estimate": estimates, "std_error": errors}, index=index, copy=True)
 
 
-def edge_errors(fit: Fitted, edges: np.ndarray, partial: bool) -> np.ndarray:
-    """Of the precisions or `partial` correlations of the numbered edges, by the delta method."""
-    (ties, found), k, errors = _parts(fit), fit.k, []
-    slopes = ties.terms.vectors.T.tocsr()
-    for some in np.array_split(edges, 1 + len(edges) * len(found.theta) // CHUNK_CELLS):
-        own, (i, j) = fit.graph.p + some, fit.graph.edges[some].T
-        changes = slopes[own] @ found.root
-        if partial:
-            for end in i, j:
-                changes -= (k[own] / k[end] / 2)[:, None] * (slopes[end] @ found.root)
-            changes /= (np.sqrt(k[i]) * np.sqrt(k[j]))[:, None]
-        errors.append(np.linalg.norm(changes, axis=1))
-    return np.concatenate(errors)
-
-
 def refuse_ties(fit: Fitted, what: str) -> None:
     """Refuse what takes each edge for a parameter."""
     if fit.recipe.ties is not None:
@@ -73,8 +48,7 @@ def _signature(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """The `means` and the `products` of `Coefficients`, for any fit."""
     if (found := fit.estimate.coefficients) is not None:
         return found.means, found.products
-    gaps = fit.data.gaps
-    return (fit.mean, fit.data.s) if gaps is None else (gaps.means, gaps.signature)
+    return fit.mean if fit.data.gaps is None else fit.data.gaps.means, fit.data.signature
 
 
 def have_same_data(fit: Fitted, other: Fitted) -> bool:
@@ -93,9 +67,8 @@ def have_same_data(fit: Fitted, other: Fitted) -> bool:
     return bool(close[places >= 0].all())
 
 
-def nested(fit: Fitted, other: Fitted) -> tuple[Fitted, Fitted, int]:
-    """The smaller model, the larger, and the parameters between them. One at least has ties."""
-    small, large = sorted((fit, other), key=lambda each: each.free_parameters)
+def checked_rank(small: Fitted, large: Fitted) -> np.ndarray:
+    """The position in `large` of each variable of `small`, which must be of the same data."""
     if isinstance(small.nodes, range) or isinstance(large.nodes, range):
         rank = lineage.rank_in(small, large.graph)
     else:
@@ -105,21 +78,20 @@ def nested(fit: Fitted, other: Fitted) -> tuple[Fitted, Fitted, int]:
             "the fits are of different data; fit both to the same rows, with the same missing, "
             "and with no weights or ridge"
         )
-    if fault := _outside(small, large, rank):
-        raise InputError(f"the models are not nested: {fault}; compare their aic or bic instead")
-    return small, large, large.free_parameters - small.free_parameters
+    return rank
 
 
-def _outside(small: Fitted, large: Fitted, rank: np.ndarray) -> str | None:
+def outside(small: Fitted, large: Fitted, rank: np.ndarray) -> str | None:
     """What the smaller model allows, and the larger does not."""
-    from scipy.sparse import eye_array
-
     (i, j), outer = entries(small.graph), large.recipe.ties
     places = large.graph.positions(rank[i], rank[j])
     if (extra := np.flatnonzero(places < 0)).size:
-        return f"the edge ({listed(small.nodes, [i[extra[0]], j[extra[0]]])}) is not in the larger"
+        edge = listed(small.nodes, [i[extra[0]], j[extra[0]]])
+        return f"the edge ({edge}) is not in the larger one"
     if outer is None:
         return None
+    from scipy.sparse import eye_array
+
     if small.recipe.ties is None:
         inner, vectors = None, eye_array(len(large.k), format="csr")[places]
     else:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from missing_cases import assert_is_stationary, punched, survey
 
 import jaxggm
-from jaxggm.gaussian.missing import algebra, em, expectation, holes, resamples, unrestricted
+from jaxggm.gaussian.missing import algebra, em, expectation, holes, unrestricted
 from jaxggm.gaussian.result import fitted_of
 from jaxggm.gaussian.search.likelihood import Likelihood
 from jaxggm.inputs.observations import observations
@@ -183,8 +183,10 @@ def test_resamples_are_weighted_fits_and_failures_are_flagged(ridge):
     x = survey().to_numpy()
     counts = np.random.default_rng(0).poisson(1, 120)
     weights = np.array([counts, np.isnan(x[:, 0]) | np.isnan(x[:, 1]), np.isnan(x[:, 0])])
-    found, _ = resamples.refit_resamples(fitted_of(ml(survey(), ridge=ridge)), x, weights, 1e-8)
-    assert found.status.tolist() == [0, jaxggm.Status.NO_MLE, jaxggm.Status.INVALID]
+    fit = ml(survey(), ridge=ridge)
+    with pytest.warns(UserWarning, match="2 of 3 resamples have no fit"):
+        found = jaxggm.bootstrap(survey(), fit, weights=weights)
+    assert found._record.status.tolist() == [0, jaxggm.Status.NO_MLE, jaxggm.Status.INVALID]
     direct = ml(survey(), weights=counts, ridge=ridge)
     np.testing.assert_allclose(found.precision[0], direct.precision_vector, atol=1e-6)
     assert np.isnan(found.precision[1:]).all()

@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 import jaxggm
 from jaxggm import memory
 from jaxggm.arrays import batches, spreading, workers
+from jaxggm.gaussian import reweighting
 from jaxggm.gaussian.resampling import bootstrap as driver
-from jaxggm.gaussian.resampling import reweighting, rounds, schemes
+from jaxggm.gaussian.resampling import rounds, schemes
 
 X, RING = rows(), ring(5)
 N = len(X)

@@ -8,6 +8,7 @@ import jaxggm
 from jaxggm import Status
 from jaxggm.gaussian.result import fitted_of
 from jaxggm.gaussian.search.repeat import repeat_search
+from jaxggm.graph.patterns import as_dense, complete_graph, entries
 
 SIZES = np.array([40, 90, 300])
 SAMPLES = [factor_rows(n, 5, seed) for seed, n in enumerate(SIZES)]
@@ -22,27 +23,30 @@ SEARCHES = {
 }
 
 
-def recipe_of(fit):
-    return fitted_of(fit).recipe
+def repeated(fit, covariances, sizes):
+    """The precisions as matrices, and the statuses."""
+    whole = complete_graph(range(5))
+    s = covariances[:, *entries(whole)]
+    k, status = repeat_search(fitted_of(fit).recipe, whole, s, sizes, 1e-8)
+    return as_dense(whole, k), status
 
 
 @pytest.mark.parametrize("search", SEARCHES.values(), ids=SEARCHES)
 def test_each_member_gets_its_own_search(search):
     fits = [search(x) for x in SAMPLES]
-    repeated = repeat_search(recipe_of(fits[0]), COVARIANCES, SIZES)
-    assert (repeated.status == Status.CONVERGED).all()
-    for fit, precision, penalty in zip(fits, repeated.precision, repeated.penalty, strict=True):
+    precisions, status = repeated(fits[0], COVARIANCES, SIZES)
+    assert (status == Status.CONVERGED).all()
+    for fit, precision in zip(fits, precisions, strict=True):
         np.testing.assert_allclose(precision, fit.precision.toarray(), rtol=1e-5)
-        assert penalty == pytest.approx(fit.penalty or np.nan, nan_ok=True)
 
 
 def test_a_bad_member_leaves_the_others_as_they_were():
-    recipe, spoiled = recipe_of(jaxggm.lasso(SAMPLES[0])), np.tile(COVARIANCES, (30, 1, 1))
+    fit, spoiled = jaxggm.lasso(SAMPLES[0]), np.tile(COVARIANCES, (30, 1, 1))
     spoiled[0, 2] = spoiled[0, :, 2] = 0
     spoiled[3, 0, 1] = spoiled[3, 1, 0] = np.nan
-    clean = repeat_search(recipe, COVARIANCES, SIZES)
-    found = repeat_search(recipe, spoiled, np.tile(SIZES, 30))
-    assert found.status.tolist() == [Status.INVALID] + [Status.CONVERGED] * 89
-    assert np.isnan(found.precision[0]).all()
-    assert found.precision[3, 0, 1] == 0
-    np.testing.assert_array_equal(found.precision[6:], np.tile(clean.precision, (28, 1, 1)))
+    clean, _ = repeated(fit, COVARIANCES, SIZES)
+    found, status = repeated(fit, spoiled, np.tile(SIZES, 30))
+    assert status.tolist() == [Status.INVALID] + [Status.CONVERGED] * 89
+    assert np.isnan(found[0]).all()
+    assert found[3, 0, 1] == 0
+    np.testing.assert_array_equal(found[6:], np.tile(clean, (28, 1, 1)))

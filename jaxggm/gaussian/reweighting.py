@@ -9,11 +9,13 @@ from functools import partial
 import numpy as np
 
 from jaxggm.arrays.moments import host_moments, is_dense
-from jaxggm.gaussian.resampling.schemes import Source
+from jaxggm.gaussian.chunks import chunks
 from jaxggm.graph.model import Graph
 from jaxggm.graph.patterns import entries
 from jaxggm.inputs.observations import CHUNK_CELLS
 
+# A function of `start` and `stop` with a row for each of those resamples.
+Source = Callable[[int, int], np.ndarray]
 # A function of `(resamples, n)` weights, with a row for each resample.
 Reduction = Callable[[np.ndarray], np.ndarray]
 
@@ -135,13 +137,9 @@ class _Table:
 def _products(
     factors: Callable[[slice], np.ndarray], n: int, a: np.ndarray, b: np.ndarray
 ) -> Iterator[tuple[slice, slice, np.ndarray]]:
-    height = max(16, CHUNK_CELLS // len(a))
-    for top in range(0, n, height):
-        rows = slice(top, top + height)
+    for rows in chunks(n, len(a), max(16 * len(a), CHUNK_CELLS)):
         f = factors(rows)
-        width = max(1, CHUNK_CELLS // f.shape[1])
-        for left in range(0, len(a), width):
-            columns = slice(left, left + width)
+        for columns in chunks(len(a), f.shape[1], CHUNK_CELLS):
             piece = f[a[columns]]
             piece *= f[b[columns]]
             yield rows, columns, piece
