@@ -8,82 +8,50 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxggm import old_pickles
-from jaxggm.errors import ConvergenceWarning, InputError, NoMLEError
+from jaxggm.errors import ConvergenceWarning as ConvergenceWarning
+from jaxggm.errors import InputError as InputError
+from jaxggm.errors import NoMLEError as NoMLEError
 
 if TYPE_CHECKING:
-    from jaxggm.arrays.conditioning import Conditioned, condition
-    from jaxggm.arrays.density import log_likelihood, marginals
-    from jaxggm.arrays.moments import moments
-    from jaxggm.arrays.plan import Plan, compile_graph
-    from jaxggm.arrays.products import covariance_product, log_density, precision_product
-    from jaxggm.arrays.sampling import sample
-    from jaxggm.arrays.solve import solve
-    from jaxggm.arrays.vectors import from_dense, to_dense
-    from jaxggm.discrete.fitting import fit_margins, fit_table
-    from jaxggm.discrete.raking import rake
-    from jaxggm.discrete.result import TableFit
-    from jaxggm.discrete.search.selection import select_table
-    from jaxggm.engine.solution import Solution, Status
-    from jaxggm.gaussian.bayes.posterior import posterior
-    from jaxggm.gaussian.bayes.posterior_result import Posterior
-    from jaxggm.gaussian.completion import complete, i_divergence
-    from jaxggm.gaussian.fitting import fit, fit_covariance
-    from jaxggm.gaussian.resampling.bootstrap import bootstrap
-    from jaxggm.gaussian.resampling.bootstrap_result import Bootstrap
-    from jaxggm.gaussian.resampling.groups import compare_groups
-    from jaxggm.gaussian.resampling.groups_result import GroupComparison
-    from jaxggm.gaussian.resampling.stability import Stability, stability
-    from jaxggm.gaussian.result import Fit
-    from jaxggm.gaussian.search.lasso import lasso
-    from jaxggm.gaussian.search.selection import select
-    from jaxggm.gaussian.tied.fitting import fit_tied
-    from jaxggm.inputs.grid import Grid
-    from jaxggm.report.comparison import Comparison
-
-__all__ = [
-    "Bootstrap",
-    "Comparison",
-    "Conditioned",
-    "ConvergenceWarning",
-    "Fit",
-    "Grid",
-    "GroupComparison",
-    "InputError",
-    "NoMLEError",
-    "Plan",
-    "Posterior",
-    "Solution",
-    "Stability",
-    "Status",
-    "TableFit",
-    "bootstrap",
-    "compare_groups",
-    "compile_graph",
-    "complete",
-    "condition",
-    "covariance_product",
-    "fit",
-    "fit_covariance",
-    "fit_margins",
-    "fit_table",
-    "fit_tied",
-    "from_dense",
-    "i_divergence",
-    "lasso",
-    "log_density",
-    "log_likelihood",
-    "marginals",
-    "moments",
-    "posterior",
-    "precision_product",
-    "rake",
-    "sample",
-    "select",
-    "select_table",
-    "solve",
-    "stability",
-    "to_dense",
-]
+    from jaxggm.arrays.conditioning import Conditioned as Conditioned
+    from jaxggm.arrays.conditioning import condition as condition
+    from jaxggm.arrays.density import log_likelihood as log_likelihood
+    from jaxggm.arrays.density import marginals as marginals
+    from jaxggm.arrays.moments import moments as moments
+    from jaxggm.arrays.plan import Plan as Plan
+    from jaxggm.arrays.plan import compile_graph as compile_graph
+    from jaxggm.arrays.products import covariance_product as covariance_product
+    from jaxggm.arrays.products import log_density as log_density
+    from jaxggm.arrays.products import precision_product as precision_product
+    from jaxggm.arrays.sampling import sample as sample
+    from jaxggm.arrays.solve import solve as solve
+    from jaxggm.arrays.vectors import from_dense as from_dense
+    from jaxggm.arrays.vectors import to_dense as to_dense
+    from jaxggm.discrete.fitting import fit_margins as fit_margins
+    from jaxggm.discrete.fitting import fit_table as fit_table
+    from jaxggm.discrete.raking import rake as rake
+    from jaxggm.discrete.result import TableFit as TableFit
+    from jaxggm.discrete.search.selection import select_table as select_table
+    from jaxggm.engine.solution import Solution as Solution
+    from jaxggm.engine.solution import Status as Status
+    from jaxggm.gaussian.bayes.posterior import posterior as posterior
+    from jaxggm.gaussian.bayes.posterior_result import Posterior as Posterior
+    from jaxggm.gaussian.completion import complete as complete
+    from jaxggm.gaussian.completion import i_divergence as i_divergence
+    from jaxggm.gaussian.fitting import fit as fit
+    from jaxggm.gaussian.fitting import fit_covariance as fit_covariance
+    from jaxggm.gaussian.resampling.bootstrap import bootstrap as bootstrap
+    from jaxggm.gaussian.resampling.bootstrap_result import Bootstrap as Bootstrap
+    from jaxggm.gaussian.resampling.groups import compare_groups as compare_groups
+    from jaxggm.gaussian.resampling.groups_result import GroupComparison as GroupComparison
+    from jaxggm.gaussian.resampling.stability import Stability as Stability
+    from jaxggm.gaussian.resampling.stability import stability as stability
+    from jaxggm.gaussian.result import Fit as Fit
+    from jaxggm.gaussian.search.lasso import lasso as lasso
+    from jaxggm.gaussian.search.selection import select as select
+    from jaxggm.gaussian.tied.fitting import fit_tied as fit_tied
+    from jaxggm.inputs.grid import Grid as Grid
+    from jaxggm.report.comparison import Comparison as Comparison
 
 _HOMES = {
     "arrays.conditioning": ("Conditioned", "condition"),
@@ -99,6 +67,7 @@ _HOMES = {
     "discrete.result": ("TableFit",),
     "discrete.search.selection": ("select_table",),
     "engine.solution": ("Solution", "Status"),
+    "errors": ("ConvergenceWarning", "InputError", "NoMLEError"),
     "gaussian.bayes.posterior": ("posterior",),
     "gaussian.bayes.posterior_result": ("Posterior",),
     "gaussian.completion": ("complete", "i_divergence"),
@@ -116,6 +85,9 @@ _HOMES = {
     "report.comparison": ("Comparison",),
 }
 
+if not TYPE_CHECKING:  # A type checker cannot work this out, and reads the imports above.
+    __all__ = sorted(name for names in _HOMES.values() for name in names)
+
 old_pickles.register()
 
 
@@ -130,4 +102,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return list(globals()["__all__"])

@@ -1,7 +1,7 @@
 """Theorem 1 of Speed and Kiiveri (1986), and the divergence that its matrix minimises."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,19 +11,12 @@ from jaxggm.gaussian.existence import SINGULAR
 from jaxggm.gaussian.fitting import fit_covariance
 from jaxggm.gaussian.sufficient import of_covariance
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import as_dense, entries
+from jaxggm.graph.patterns import as_dense, complete_graph, entries
 from jaxggm.inputs.frames import as_table, is_instance
 from jaxggm.inputs.observations import match_table
 from jaxggm.report.messages import listed, warn
 
 _TOL, _GROWTH = 1e-8, 4
-
-
-class _Matrix(NamedTuple):
-    """A positive definite matrix, and its labels if it has any."""
-
-    values: np.ndarray
-    labels: Sequence[Hashable] | None
 
 
 def complete(L: Any, graph: Any, M: Any = None) -> Any:
@@ -63,7 +56,7 @@ def complete(L: Any, graph: Any, M: Any = None) -> Any:
         If rounding error or the limit on iterations leaves the match short of 1e-8.
     """
     given = _read("L", L, graph)
-    wanted = None if M is None else _aligned(_definite("M", M), given.graph, L)
+    wanted = None if M is None else _aligned(M, given.graph, L)
     # Whether a completion exists does not depend on M, so the plain fit settles that for every M.
     fit = fit_covariance(L, 1, graph, tol=_TOL)
     if wanted is None:
@@ -97,11 +90,10 @@ def i_divergence(P: Any, R: Any) -> float:
     from scipy.linalg import solve_triangular
 
     first, second = _definite("P", P), _definite("R", R)
-    _check_sizes("P", len(first.values), "R", len(second.values))
-    reference = second.values
-    if first.labels is not None and second.labels is not None:
-        reference = _by_name(second, "R", first.labels, "P")
-    roots = np.linalg.cholesky(reference), np.linalg.cholesky(first.values)
+    _check_sizes("P", len(first), "R", len(second))
+    if (names := _labels(P)) is not None and _labels(R) is not None:
+        second = second[_by_name(R, "R", names, "P")]
+    roots = np.linalg.cholesky(second), np.linalg.cholesky(first)
     ratio = solve_triangular(*roots, lower=True)
     # A sum of terms that are each at least zero keeps a small divergence from cancelling away.
     logs = 2 * np.log(np.diagonal(ratio))
@@ -122,17 +114,16 @@ def _read(name: str, matrix: Any, graph: Any) -> Any:
         raise
 
 
-def _definite(name: str, matrix: Any) -> _Matrix:
-    labels, bare = _labels(matrix), _read(name, matrix, None).graph
-    whole = Graph.from_pairs(bare.nodes, *np.triu_indices(bare.p, 1))
+def _definite(name: str, matrix: Any) -> np.ndarray:
+    whole = complete_graph(_read(name, matrix, None).graph.nodes)
     values = as_dense(whole, _read(name, matrix, whole).s)
     sd = np.sqrt(np.diagonal(values))
     if not sd.all():
-        cause = f"its diagonal is zero at {listed(bare.nodes, np.flatnonzero(sd == 0))}"
-    elif (lowest := np.linalg.eigvalsh(values / sd / sd[:, None])[0]) <= bare.p * SINGULAR:
+        cause = f"its diagonal is zero at {listed(whole.nodes, np.flatnonzero(sd == 0))}"
+    elif (lowest := np.linalg.eigvalsh(values / sd / sd[:, None])[0]) <= whole.p * SINGULAR:
         cause = f"scaled to a unit diagonal, it has the eigenvalue {lowest:.3g}"
     else:
-        return _Matrix(values, labels)
+        return values
     raise InputError(f"{name} must be positive definite, but {cause}; try adding to its diagonal")
 
 
@@ -144,24 +135,24 @@ def _check_sizes(name: str, size: int, other_name: str, other_size: int) -> None
         )
 
 
-def _by_name(matrix: _Matrix, name: str, nodes: Sequence[Hashable], source: str) -> np.ndarray:
-    place = {label: k for k, label in enumerate(matrix.labels or ())}
+def _by_name(matrix: Any, name: str, nodes: Sequence[Hashable], source: str) -> tuple:
+    place = {label: k for k, label in enumerate(_labels(matrix) or ())}
     if absent := [k for k, label in enumerate(nodes) if label not in place]:
         raise InputError(
             f"{name} lacks {listed(nodes, absent)}, which {source} has; give both the same names"
         )
     order = [place[label] for label in nodes]
-    return matrix.values[np.ix_(order, order)]
+    return np.ix_(order, order)
 
 
-def _aligned(wanted: _Matrix, graph: Graph, known: Any) -> np.ndarray:
+def _aligned(wanted: Any, graph: Graph, known: Any) -> np.ndarray:
     """The part of M on the vertices of `graph`, where `known` is L."""
-    labels = _labels(known)
-    if labels is not None and wanted.labels is not None:
-        return _by_name(wanted, "M", graph.nodes, "L")
-    _check_sizes("M", len(wanted.values), "L", np.shape(known)[1])
-    columns = match_table(graph, labels, len(wanted.values))[1]
-    return wanted.values[np.ix_(columns, columns)]
+    values, labels = _definite("M", wanted), _labels(known)
+    if labels is not None and _labels(wanted) is not None:
+        return values[_by_name(wanted, "M", graph.nodes, "L")]
+    _check_sizes("M", len(values), "L", np.shape(known)[1])
+    columns = match_table(graph, labels, len(values))[1]
+    return values[np.ix_(columns, columns)]
 
 
 def _with_offset(graph: Graph, s: np.ndarray, k: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -115,3 +116,12 @@ class Fitted:
         if deviance is None or df is None or not self.is_maximum:
             return None
         return float(chi_square_tail(deviance, df))
+
+
+class Options(NamedTuple):
+    """The checked arguments that steer the solver. They are no part of a recipe."""
+
+    method: str = "auto"
+    tol: float = 1e-8
+    max_iter: int | None = None
+    init: Fitted | None = None

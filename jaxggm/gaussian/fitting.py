@@ -1,19 +1,19 @@
 """`fit` and `fit_covariance`: from checked input, through the solver, to a `Fit`."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.gaussian import existence, lineage
 from jaxggm.gaussian.estimate import Estimate
-from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.fitted import Fitted, Options
 from jaxggm.gaussian.intake import Asked, marked, read_rows
 from jaxggm.gaussian.missing.estimation import fit_incomplete
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.gaussian.recipe import Recipe
-from jaxggm.gaussian.result import Fit, fitted_of, record_of, source_of
+from jaxggm.gaussian.result import Fit, record_of, source_of
 from jaxggm.gaussian.sufficient import Sufficient, of_covariance, summarise
 from jaxggm.gaussian.tied.estimation import fit_ties
 from jaxggm.gaussian.verdict import checked_solution
@@ -152,22 +152,13 @@ def fit_covariance(
     return Fit(found)
 
 
-class Options(NamedTuple):
-    """The checked arguments that steer the solver. They are no part of a recipe."""
-
-    method: str = "auto"
-    tol: float = 1e-8
-    max_iter: int | None = None
-    init: Fit | None = None
-
-
 def checked_options(method: str, tol: Any, max_iter: Any = None, init: Any = None) -> Options:
     """Check the arguments before any long work is done."""
     if init is not None and not isinstance(init, Fit):
         raise InputError(f"init must be an earlier Fit, not {type(init).__name__}")
     if max_iter is not None:
         max_iter = whole_number("max_iter", max_iter, least=0)
-    return Options(method, number("tol", tol), max_iter, init)
+    return Options(method, number("tol", tol), max_iter, record_of(init))
 
 
 def fit_observations(
@@ -178,10 +169,7 @@ def fit_observations(
         return fit_ties(data, recipe, options.tol, given)
     if not (data.incomplete and recipe.missing == "ml"):
         return fit_sufficient(summarise(data, recipe), recipe, options, given)
-    plan = plan_for(data.graph, options.method, given)
-    return fit_incomplete(
-        data, recipe, plan, options.tol, options.max_iter, record_of(options.init)
-    )
+    return fit_incomplete(data, recipe, plan_for(data.graph, options.method, given), options)
 
 
 def fit_sufficient(data: Sufficient, recipe: Recipe, options: Options, given: Any = None) -> Fitted:
@@ -192,7 +180,7 @@ def fit_sufficient(data: Sufficient, recipe: Recipe, options: Options, given: An
     rows = None if recipe.ridge else data.rows
     existence.check_edges(graph, s, rows)
     plan = plan_for(graph, options.method, given)
-    solution, method = checked_solution(plan, graph, s, rows, options.tol, options.max_iter, start)
+    solution, method = checked_solution(plan, graph, s, rows, options, start)
     return Fitted(data, Estimate.of(solution, method, options.tol), recipe, plan)
 
 
@@ -203,8 +191,7 @@ def required(graph: Any) -> Any:
     return graph
 
 
-def _start(init: Fit, graph: Graph, s: np.ndarray) -> np.ndarray:
+def _start(init: Fitted, graph: Graph, s: np.ndarray) -> np.ndarray:
     """The precision of `init` on `graph`, in the units of `s`."""
-    old = fitted_of(init).data.graph
-    standard = fitted_of(init).k * scales(old, fitted_of(init).s)
-    return carried_over(old, standard, graph, renumbering(old, graph, "init")) / scales(graph, s)
+    standard, rank = init.k * scales(init.graph, init.s), renumbering(init.graph, graph, "init")
+    return carried_over(init.graph, standard, graph, rank) / scales(graph, s)

@@ -1,8 +1,6 @@
 """A fit as a weighted network."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +11,6 @@ from jaxggm.graph.model import Graph
 from jaxggm.inputs.scalars import number
 from jaxggm.report.messages import check_choice, warn
 from jaxggm.report.progress import progress
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MEASURES = ("strength", "expected_influence", "closeness", "betweenness", "predictability")
 
@@ -55,7 +50,7 @@ def centralities(graph: Graph, weights: np.ndarray, inflation: np.ndarray) -> di
     return dict(zip(MEASURES, values, strict=True))
 
 
-def centrality_table(fit: Fitted) -> pd.DataFrame:
+def centrality_table(fit: Fitted) -> Any:
     """The table of `Fit.centrality`."""
     p = fit.graph.p
     # A fit reproduces the variances, so W_ii needs no inverse; but not those that a lasso expects.
@@ -65,7 +60,7 @@ def centrality_table(fit: Fitted) -> pd.DataFrame:
     return _by_node(fit, centralities(fit.graph, _weights(fit), fit.k[:p] * variances))
 
 
-def layout_table(fit: Fitted) -> pd.DataFrame:
+def layout_table(fit: Fitted) -> Any:
     """The table of `Fit.layout`."""
     from jaxggm.report.positions import network_layout
 
@@ -107,7 +102,7 @@ def _weights(fit: Fitted) -> np.ndarray:
     return patterns.partial_correlations(fit.graph, fit.k)
 
 
-def _by_node(fit: Fitted, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def _by_node(fit: Fitted, columns: dict[str, np.ndarray]) -> Any:
     import pandas as pd
 
     return pd.DataFrame(columns, index=pd.Index(fit.nodes, name="node", tupleize_cols=False))

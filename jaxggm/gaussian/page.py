@@ -4,15 +4,16 @@ import numpy as np
 
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.saturated import fit_indices, printed_tail
-from jaxggm.gaussian.tied.page import tied_page
+from jaxggm.gaussian.tied.inference import columns
+from jaxggm.gaussian.tied.ties import Ties
 from jaxggm.graph.patterns import partial_correlations
-from jaxggm.report.summary import Page, strongest
+from jaxggm.report.summary import SHOWN_EDGES, Page, strongest
 
 
 def page_of(fit: Fitted) -> Page:
     """The summary of a fit."""
     if fit.recipe.ties is not None:
-        return tied_page(fit, _figures(fit), _notes(fit))
+        return _tied_page(fit, fit.recipe.ties)
     graph = fit.graph
     values = partial_correlations(graph, fit.k)
     shown, caption = strongest(values)
@@ -22,6 +23,25 @@ def page_of(fit: Fitted) -> Page:
     ]
     header = ("source", "target", "partial correlation", "precision")
     return Page("Gaussian graphical model", _figures(fit), caption, header, rows, _notes(fit))
+
+
+def _tied_page(fit: Fitted, ties: Ties) -> Page:
+    """In place of the edges, the table has the terms, and the covariates if there are any."""
+    rows: list[tuple[str, ...]] = []
+    notes, left = _notes(fit), 0
+    for part in ("K",) if ties.covariates is None else ("K", "mean"):
+        every = list(zip(*columns(fit, part == "mean"), strict=True))
+        left += len(every[SHOWN_EDGES:])
+        for name, estimate, error in every[:SHOWN_EDGES]:
+            rows.append((part, str(name), f"{estimate:.6g}", f"{error:.3g}"))
+    if ties.covariates is None:
+        notes.append(
+            f"The criteria count the {fit.graph.p:,} means, which those of a fit without ties "
+            f"leave out; to set the two side by side, use compare."
+        )
+    caption = f"Coefficients, but for {left:,} more" if left else "Coefficients"
+    header = ("of", "name", "estimate", "std error")
+    return Page("Gaussian model with tied parameters", _figures(fit), caption, header, rows, notes)
 
 
 def _figures(fit: Fitted) -> list[tuple[str, str]]:
@@ -62,13 +82,8 @@ def _against_saturated(fit: Fitted) -> list[tuple[str, str]]:
     else:
         baseline = deviance + 2 * (fit.log_likelihood - fit.n * fit.data.gaps.baseline)
     indices = fit_indices(deviance, df, baseline, p * (p - 1) // 2, fit.n)
-    return [
-        ("Deviance", line),
-        *(
-            (name.upper(), "not defined" if value is None else f"{value:.3f}")
-            for name, value in indices._asdict().items()
-        ),
-    ]
+    shown = ((name, "not defined" if x is None else f"{x:.3f}") for name, x in indices.items())
+    return [("Deviance", line), *shown]
 
 
 def _notes(fit: Fitted) -> list[str]:
@@ -94,11 +109,8 @@ def _notes(fit: Fitted) -> list[str]:
             "clusters and strata; bootstrap takes replicate weights, which allow for them."
         )
     if fit.recipe.correlation != "pearson":
-        kinds = (
-            ""
-            if fit.recipe.ordinal is None
-            else f" ({fit.recipe.ordinal.sum():,} ordinal variables)"
-        )
+        ordinal = fit.recipe.ordinal
+        kinds = "" if ordinal is None else f" ({ordinal.sum():,} ordinal variables)"
         notes.append(
             f"Fitted to {fit.parts['correlation']}{kinds}{', pairwise' * fit.data.incomplete}: the "
             f"precision is on the scale of correlations, the likelihood treats them as Pearson's, "

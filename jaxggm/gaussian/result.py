@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxggm import memory
 from jaxggm.errors import InputError
-from jaxggm.gaussian import prediction
+from jaxggm.gaussian import network, prediction
 from jaxggm.gaussian.estimate import from_state, to_state
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.inference import edge_tables, fisher, likelihood_ratio
@@ -272,14 +272,10 @@ class Fit:
 
     def centrality(self) -> pd.DataFrame:
         """By node: `strength, expected_influence, closeness, betweenness, predictability`."""
-        from jaxggm.gaussian import network
-
         return network.centrality_table(self._fitted)
 
     def layout(self) -> pd.DataFrame:
         """By node, the `x` and `y` at which `plot` draws it. Another plot can take them."""
-        from jaxggm.gaussian import network
-
         return network.layout_table(self._fitted)
 
     def plot(
@@ -313,8 +309,6 @@ class Fit:
         minimum, maximum
             Edges weaker than `minimum` are left out. One of `maximum` gets the widest line.
         """
-        from jaxggm.gaussian import network
-
         style = {"groups": groups, "layout": layout, "labels": labels}
         return network.draw(self._fitted, ax, kind, minimum, maximum, **style)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -83,23 +82,18 @@ def _factored(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     return np.diagonal(factor), 0.0 if failed else dpocon(factor, norm)[0]
 
 
-class Indices(NamedTuple):
-    """Indices of approximate fit; `None` where a formula divides by zero."""
+def fit_indices(deviance: float, df: int, baseline: float, baseline_df: int, n: float) -> dict:
+    """Indices of approximate fit; `None` where a formula divides by zero.
 
-    rmsea: float | None
-    cfi: float
-    tli: float | None
-
-
-def fit_indices(deviance: float, df: int, baseline: float, baseline_df: int, n: float) -> Indices:
-    """RMSEA, CFI and TLI, where `baseline` is the deviance of the graph with no edges."""
+    `baseline` is the deviance of the graph with no edges.
+    """
     excess = max(deviance - df, 0.0)
     cfi = 1 - excess / max(baseline - baseline_df, excess) if excess else 1.0
     if df == 0:
-        return Indices(None, cfi, None)
+        return {"RMSEA": None, "CFI": cfi, "TLI": None}
     ratio = baseline / baseline_df
     tli = (ratio - deviance / df) / (ratio - 1) if ratio != 1 else None
-    return Indices(float(np.sqrt(excess / (df * n))), cfi, tli)
+    return {"RMSEA": float(np.sqrt(excess / (df * n))), "CFI": cfi, "TLI": tli}
 
 
 def chi_square_tail(statistic: np.ndarray | float, df: int) -> np.ndarray:

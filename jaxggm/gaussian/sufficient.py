@@ -13,6 +13,7 @@ from jaxggm.gaussian.chunks import chunks
 from jaxggm.gaussian.existence import check_variances
 from jaxggm.gaussian.missing.gaps import Gaps
 from jaxggm.gaussian.ordinal.correlations import correlations, warn_of_limits
+from jaxggm.gaussian.ordinal.polychoric import varies
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.reweighting import pairwise
 from jaxggm.gaussian.saturated import MAX_VARIABLES, SMALL, Saturated
@@ -83,13 +84,16 @@ def summarise(data: Observations, recipe: Recipe) -> Sufficient:
             mean, s = host_moments(graph.edges, x, weights)
     if (huge := np.flatnonzero(~np.isfinite(s[: graph.p]))).size:
         raise InputError(f"the variance of {listed(graph.nodes, huge)} overflows; rescale the data")
-    s[_constant_columns(x, weights, mean, s[: graph.p])] = 0.0
+    # The mean of equal numbers is rounded, so their computed variance need not be zero.
+    counted = np.ones((1, len(x)), bool) if weights is None else weights[None]
+    for v in np.flatnonzero(np.sqrt(np.abs(s[: graph.p])) <= 1e-8 * np.abs(mean)):
+        s[v] *= varies(x[:, v].astype(np.float64), counted)[0]
     if (apart := np.flatnonzero(np.isnan(s[graph.p :]))).size:
         raise InputError(
             f"the neighbours {listed(graph.nodes, graph.edges[apart[0]])} are observed together "
             f"in fewer than two rows, so they have no covariance; remove that edge"
         )
-    rows = len(x) if weights is None else int(np.count_nonzero(weights))
+    rows = int(np.count_nonzero(counted))
     saturated, bound = _saturated(data, mean, rows), None if data.incomplete else rows
     dropped = len(data.kept) - len(x)
     return Sufficient(graph, data.n, mean, s, saturated, bound, dropped, data.incomplete)
@@ -124,21 +128,6 @@ def _of_correlations(data: Observations, recipe: Recipe) -> Sufficient:
     return Sufficient(graph, data.n, np.zeros(p), s, saturated, rows, dropped, data.incomplete)
 
 
-def _constant_columns(
-    x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray, variances: np.ndarray
-) -> np.ndarray:
-    """The mean of equal numbers is rounded, so their computed variance need not be zero."""
-    suspects = np.flatnonzero(np.sqrt(np.abs(variances)) <= 1e-8 * np.abs(mean))
-    low, high = np.full(len(suspects), np.inf), np.full(len(suspects), -np.inf)
-    for some in chunks(len(x) if len(suspects) else 0, len(suspects), CHUNK_CELLS):
-        block = x[some][:, suspects].astype(np.float64)
-        if weights is not None:
-            block = block[weights[some] > 0]
-        low = np.fmin(low, np.fmin.reduce(block, initial=np.inf))
-        high = np.fmax(high, np.fmax.reduce(block, initial=-np.inf))
-    return suspects[low == high]
-
-
 def _saturated(data: Observations, mean: np.ndarray, rows: int) -> Saturated:
     x, p = data.x, data.graph.p
     singular = rows <= p
@@ -154,7 +143,7 @@ def _saturated(data: Observations, mean: np.ndarray, rows: int) -> Saturated:
 
 def _matrix(x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray) -> np.ndarray:
     total = np.zeros((len(mean), len(mean)))
-    for some in chunks(*x.shape, CHUNK_CELLS):
+    for some in chunks(len(x), x.shape[1], CHUNK_CELLS):
         z = x[some] - mean
         if weights is not None:
             z *= np.sqrt(weights[some, None])
@@ -165,7 +154,7 @@ def _matrix(x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray) -> np.n
 def _pairwise_moments(graph: Graph, x: np.ndarray, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     total, count, rows = np.zeros((3, graph.p))
     w = np.ones(len(x)) if weights is None else weights
-    for some in chunks(*x.shape, CHUNK_CELLS):
+    for some in chunks(len(x), x.shape[1], CHUNK_CELLS):
         total += w[some] @ np.nan_to_num(x[some])
         count += w[some] @ (seen := 1.0 - np.isnan(x[some]))
         rows += (w[some] > 0) @ seen
@@ -177,7 +166,7 @@ def _pairwise_moments(graph: Graph, x: np.ndarray, weights: Any) -> tuple[np.nda
 def _pairwise_matrix(x: np.ndarray, weights: np.ndarray | None, mean: np.ndarray) -> np.ndarray:
     """What `pairwise` gives on a pattern, for every pair, by products of whole matrices."""
     cross, left, weight, rows = np.zeros((4, len(mean), len(mean)))
-    for some in chunks(*x.shape, CHUNK_CELLS):
+    for some in chunks(len(x), x.shape[1], CHUNK_CELLS):
         z, seen = np.nan_to_num(x[some] - mean), 1.0 - np.isnan(x[some])
         w = 1.0 if weights is None else weights[some, None]
         cross += (z * w).T @ z

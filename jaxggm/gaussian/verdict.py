@@ -11,6 +11,7 @@ from jaxggm.arrays.workers import placed
 from jaxggm.engine.solution import Solution, Status
 from jaxggm.errors import ConvergenceWarning
 from jaxggm.gaussian import existence
+from jaxggm.gaussian.fitted import Options
 from jaxggm.gaussian.plans import plan_for
 from jaxggm.graph.elimination import components
 from jaxggm.graph.model import Graph
@@ -21,13 +22,7 @@ from jaxggm.schedule.choice import TINY
 
 
 def checked_solution(
-    plan: Plan,
-    graph: Graph,
-    s: np.ndarray,
-    rows: int | None,
-    tol: float,
-    max_iter: int | None,
-    start: np.ndarray | None,
+    plan: Plan, graph: Graph, s: np.ndarray, rows: int | None, options: Options, start: Any
 ) -> tuple[Solution, str]:
     """The fit of `s`, whose rank is below `rows`, and the method that ended it."""
     # With too few rows for a clique, the solver would spend long on finding that out.
@@ -35,6 +30,7 @@ def checked_solution(
     if checked:
         existence.check_cliques(graph, s, rows)
 
+    _, tol, max_iter, _ = options
     solution, method = _solve(plan, s, tol, max_iter, start)
     if not np.isfinite(solution.precision).all():
         solution = _independence(graph, s, solution)
@@ -76,9 +72,8 @@ def _apart(
 
     (part, places), (spoiled, others) = (induced(graph, np.flatnonzero(x)) for x in (clean, ~clean))
     header = compiled(plan).header
-    rest = plan_for(
-        part, "auto" if header.automatic else plan.method, devices=header.devices or None
-    )
+    method = "auto" if header.automatic else plan.method
+    rest = plan_for(part, method, devices=header.devices or None)
     better = _solve(rest, s[places], tol, max_iter, k[places])[0]
     if not better.converged:
         return solution, note

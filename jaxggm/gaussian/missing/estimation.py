@@ -7,7 +7,7 @@ from jaxggm.arrays.plan import Plan
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, NoMLEError
 from jaxggm.gaussian.estimate import Estimate
-from jaxggm.gaussian.fitted import Fitted
+from jaxggm.gaussian.fitted import Fitted, Options
 from jaxggm.gaussian.missing import checks, em
 from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.expectation import LOG_2PI, Rows, Sample
@@ -22,18 +22,12 @@ from jaxggm.report.progress import progress
 
 
 @small_steps()
-def fit_incomplete(
-    data: Observations,
-    recipe: Recipe,
-    plan: Plan,
-    tol: float,
-    max_iter: int | None,
-    init: Fitted | None,
-) -> Fitted:
+def fit_incomplete(data: Observations, recipe: Recipe, plan: Plan, options: Options) -> Fitted:
     """Fit `data.graph`, whose plan is `plan`, to the values that were observed."""
     graph, ridge, (rows, weights) = data.graph, recipe.ridge, checks.standardised(data, plan)
     checks.check_neighbours(rows, ridge)
     sample, engine = Sample(rows, weights), em.Engine(plan)
+    _, tol, max_iter, init = options
     start = em.independence(graph) if init is None else start_from(init, rows)
     with progress(None, "EM iterations") as bar:
         outcome = em.maximise(
@@ -64,12 +58,10 @@ def ridge_penalty(rows: Rows, ridge: float | np.ndarray) -> np.ndarray:
 def start_from(fit: Fitted, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the precision of an earlier fit, on the graph and in the units of `rows`."""
     rank, p = renumbering(fit.graph, rows.graph, "init"), fit.graph.p
-    if fit.data.gaps is None:
-        # Its data may have had other units, or no mean.
-        k = fit.k * scales(fit.graph, fit.s)
-        return np.zeros(p), carried_over(fit.graph, k, rows.graph, rank)
-    variances, mean = fit.data.gaps.variances, np.empty(p)
-    mean[rank] = (fit.mean - fit.data.gaps.means) / np.sqrt(variances)
+    # The data of a fit without gaps may have had other units, or no mean.
+    variances, mean = fit.s, np.zeros(p)
+    if (gaps := fit.data.gaps) is not None:
+        variances, mean[rank] = gaps.variances, (fit.mean - gaps.means) / np.sqrt(gaps.variances)
     return mean, carried_over(fit.graph, fit.k * scales(fit.graph, variances), rows.graph, rank)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxggm.errors import InputError, NoMLEError
 from jaxggm.gaussian import lineage, reweighting
-from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.fitting import Options, checked_options, fit_observations, required
+from jaxggm.gaussian.fitted import Fitted, Options
+from jaxggm.gaussian.fitting import checked_options, fit_observations, required
 from jaxggm.gaussian.intake import Asked, read_rows
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.resampling import given_weights, repetition, schemes

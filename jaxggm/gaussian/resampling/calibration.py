@@ -13,7 +13,7 @@ import numpy as np
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
 from jaxggm.gaussian import lineage, prediction
-from jaxggm.gaussian.fitting import Options
+from jaxggm.gaussian.fitted import Options
 from jaxggm.gaussian.intake import Asked, read_rows
 from jaxggm.gaussian.missing.algebra import small_steps
 from jaxggm.gaussian.missing.expectation import Rows
@@ -61,7 +61,7 @@ def factor(fit: Fit, past: Any, gaps: np.ndarray) -> float:
     cases = np.ones(len(rows.x)) if rows.weights is None or recipe.is_survey else rows.weights
     counts = cases * (fold != np.arange(FOLDS)[:, None])
     with repetition.working_on(rows):
-        init = fit if given.nodes == rows.graph.nodes and recipe.ties is None else None
+        init = given if given.nodes == rows.graph.nodes and recipe.ties is None else None
         options = Options(tol=max(_TOL, 100 * min(given.estimate.residual, _TOL)), init=init)
         estimator = repetition.estimator_for(rows, recipe, options, fit.plan)
         if repetition.gives(given, estimator) is False:

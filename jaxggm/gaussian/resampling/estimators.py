@@ -80,14 +80,24 @@ class Estimator:
         The values are the likelihood ratio against one precision for all, or NaN where the groups
         share no graph, and then the precision of each group.
         """
-        job = self.of_counts(members)
+        reduced = self._in_pieces(self._own_reduction, self.weights(members))
+        job, sizes = self.of_counts(members), self.sizes(members)
 
         def run(start: int, stop: int) -> Results:
-            k, status = job.run(start * groups, stop * groups)
-            values = np.column_stack([np.full(stop - start, np.nan), k.reshape(stop - start, -1)])
-            return values, status.reshape(-1, groups).max(axis=1)
+            rows = start * groups, stop * groups
+            n = sizes(*rows).reshape(-1, groups)
+            k, apart, pooled, status = self._in_groups(reduced(*rows).reshape(*n.shape, -1), n)
+            ratio = np.maximum(2 * (n * (apart - pooled)).sum(axis=1), 0)
+            values = np.column_stack([ratio, k.reshape(len(n), -1)])
+            return values, status.reshape(len(n), -1).max(axis=1)
 
         return job._replace(run=run, width=1 + groups * job.width)
+
+    def _in_groups(self, reduced: np.ndarray, n: np.ndarray) -> tuple[Any, ...]:
+        """The precisions, their log-likelihoods per row, that of one for all, and the statuses."""
+        job = self.of_reduced(lambda *_: np.concatenate(reduced), lambda *_: n.ravel())
+        k, status = job.run(0, n.size)
+        return k, np.nan, np.nan, status
 
     def of_reduced(self, reduced: Source, sizes: Source) -> Job:
         """For resamples that are known by their sample sizes and what `_reduction` makes of them.
@@ -140,24 +150,14 @@ class Refit(Estimator):
 
         return Job(run, len(self.s), self.solver.sizes, self.solver.threads)
 
-    def of_groups(self, members: Source, groups: int) -> Job:
+    def _in_groups(self, reduced: np.ndarray, n: np.ndarray) -> tuple[Any, ...]:
         """Each resample takes one more fit, of the pooled covariance."""
-        covariances = self._in_pieces(self._own_reduction, self.weights(members))
-        sizes, p = self.sizes(members), self.pattern.p
-
-        def run(start: int, stop: int) -> Results:
-            n = sizes(start * groups, stop * groups).reshape(-1, groups)
-            s = self._ridged(covariances(start * groups, stop * groups)).reshape(*n.shape, -1)
-            s = np.concatenate([s, n[:, None] @ s / n.sum(axis=1)[:, None, None]], axis=1)
-            solution = self._solved(s.reshape(-1, s.shape[2]))
-            k = _results(solution)[0].reshape(s.shape)
-            each = mean_log_likelihood(p, k, solution.log_det.reshape(s.shape[:2]), s)
-            values = np.column_stack(
-                [_ratio(n, each[:, :-1], each[:, -1:]), k[:, :-1].reshape(len(n), -1)]
-            )
-            return values, solution.status.reshape(s.shape[:2]).max(axis=1)
-
-        return Job(run, 1 + groups * len(self.s), self.solver.sizes, self.solver.threads)
+        s = self._ridged(reduced)
+        s = np.concatenate([s, n[:, None] @ s / n.sum(axis=1)[:, None, None]], axis=1)
+        solution = self._solved(s.reshape(-1, s.shape[2]))
+        k = _results(solution)[0].reshape(s.shape)
+        each = mean_log_likelihood(self.pattern.p, k, solution.log_det.reshape(s.shape[:2]), s)
+        return k[:, :-1], each[:, :-1], each[:, -1:], solution.status
 
     def _ridged(self, s: np.ndarray) -> np.ndarray:
         return s * np.repeat([1 + self.recipe.ridge, 1], [self.pattern.p, self.pattern.m])
@@ -212,19 +212,9 @@ class OfRows(Estimator):
 class IncompleteRefit(OfRows):
     """The fit of a fixed graph to the observed values."""
 
-    def of_groups(self, members: Source, groups: int) -> Job:
+    def _in_groups(self, reduced: np.ndarray, n: np.ndarray) -> tuple[Any, ...]:
         """The pooled fit is that of the whole data, which are centred in their groups."""
-        fits = self._in_pieces(self._own_reduction, self.weights(members))
-        sizes = self.sizes(members)
-
-        def run(start: int, stop: int) -> Results:
-            n = sizes(start * groups, stop * groups).reshape(-1, groups)
-            found = fits(start * groups, stop * groups).reshape(*n.shape, -1)
-            ratio = _ratio(n, found[..., -2], self.fit.objective)
-            values = np.column_stack([ratio, found[..., :-2].reshape(len(n), -1)])
-            return values, found[..., -1].max(axis=1)
-
-        return Job(run, 1 + groups * len(self.s), most=_SLOW // 4)
+        return reduced[..., :-2], reduced[..., -2], self.fit.objective, reduced[..., -1]
 
     def _fitter(self, x: np.ndarray) -> Callable:
         return refitter(self.fit, x)
@@ -332,11 +322,6 @@ class IncompleteReselection(Searching, OfRows):
 def same_size(n: int) -> Source:
     """The sample sizes of resamples that all have `n` cases."""
     return lambda start, stop: np.full(stop - start, float(n))
-
-
-def _ratio(sizes: np.ndarray, apart: np.ndarray, pooled: Any) -> np.ndarray:
-    """The likelihood-ratio statistic, from `(batch, groups)` log-likelihoods per row."""
-    return np.maximum(2 * (sizes * (apart - pooled)).sum(axis=1), 0)
 
 
 def _results(solution: Solution) -> Results:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError, NoMLEError
 from jaxggm.gaussian import lineage
-from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.fitting import Options, fit_observations
+from jaxggm.gaussian.fitted import Fitted, Options
+from jaxggm.gaussian.fitting import fit_observations
 from jaxggm.gaussian.intake import Asked, marked, read_rows, subset
 from jaxggm.gaussian.missing.checks import observed_moments
 from jaxggm.gaussian.ordinal.levels import Levels

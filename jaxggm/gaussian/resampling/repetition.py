@@ -10,8 +10,8 @@ from jaxggm.arrays.workers import one_blas_thread, placed
 from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.gaussian import lineage
-from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.fitting import Options, fit_observations
+from jaxggm.gaussian.fitted import Fitted, Options
+from jaxggm.gaussian.fitting import fit_observations
 from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.resampling import estimators
 from jaxggm.gaussian.resampling.bootstrap_result import failures

@@ -53,11 +53,8 @@ def without_replacement(
 
 def all_but_one(frequencies: np.ndarray) -> Source:
     """The frequencies, less one case of each row in turn."""
-
-    def weights(start: int, stop: int) -> np.ndarray:
-        return np.maximum(frequencies - np.eye(stop - start, len(frequencies), start), 0)
-
-    return weights
+    n = len(frequencies)
+    return lambda start, stop: np.maximum(frequencies - np.eye(stop - start, n, start), 0)
 
 
 def shuffled(group: np.ndarray, groups: int, seed: int, blocks: np.ndarray | None = None) -> Source:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxggm.engine.solution import Status
 from jaxggm.errors import InputError
-from jaxggm.gaussian.fitting import Options
+from jaxggm.gaussian.fitted import Options
 from jaxggm.gaussian.intake import Asked, read_rows
 from jaxggm.gaussian.resampling import repetition, schemes
 from jaxggm.gaussian.resampling.measures import measures

@@ -10,8 +10,8 @@ from jaxggm.errors import InputError
 from jaxggm.gaussian import lineage
 from jaxggm.gaussian.estimate import Estimate
 from jaxggm.gaussian.existence import check_variances
-from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.fitting import Options, fit_observations, fit_sufficient
+from jaxggm.gaussian.fitted import Fitted, Options
+from jaxggm.gaussian.fitting import fit_observations, fit_sufficient
 from jaxggm.gaussian.intake import Asked, marked, read_rows
 from jaxggm.gaussian.missing import em
 from jaxggm.gaussian.missing.estimation import in_data_units

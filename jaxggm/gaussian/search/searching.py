@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from jaxggm.gaussian.fitted import Fitted
-from jaxggm.gaussian.fitting import Options, fit_observations
+from jaxggm.gaussian.fitted import Fitted, Options
+from jaxggm.gaussian.fitting import fit_observations
 from jaxggm.gaussian.recipe import Lasso, Recipe, SearchSettings
 from jaxggm.gaussian.search.evidence import Evidence
 from jaxggm.gaussian.search.lasso import run_lasso

@@ -21,7 +21,7 @@ from jaxggm.gaussian.recipe import Recipe
 from jaxggm.gaussian.saturated import Saturated
 from jaxggm.gaussian.sufficient import Sufficient, summarise
 from jaxggm.gaussian.tied.likelihood import Likelihood, Point
-from jaxggm.gaussian.tied.newton import Outcome, maximise
+from jaxggm.gaussian.tied.newton import Climb
 from jaxggm.gaussian.tied.start import definite_start
 from jaxggm.gaussian.tied.ties import Coefficients, Ties
 from jaxggm.graph.model import Graph
@@ -78,7 +78,7 @@ class Problem:
         self.likelihood = Likelihood(ties.terms, Sample(rows, weights), basis)
         self._diagonals = ties.terms.vectors[:, : graph.p]
 
-    def solve(self, tol: float, near: Fitted | None = None, report: Any = float) -> Outcome:
+    def solve(self, tol: float, near: Fitted | None = None, report: Any = float) -> Climb:
         """The maximum, from a fit of like data if there is one. No estimate is `NO_MLE`."""
         point, basis = None, None
         if near is not None and (known := near.estimate.coefficients) is not None:
@@ -89,11 +89,11 @@ class Problem:
         def diverges(point: Point) -> bool:
             return self.sizes(point.theta).max() > (_HUGE if point.noise > 1e-2 else _INFINITE)
 
-        outcome = maximise(self.likelihood, point, tol, basis, diverges, report)
+        outcome = Climb(self.likelihood, point, basis, diverges).run(tol, report)
         if outcome.distance > 0.1 and self.sizes(outcome.point.theta).max() > _HUGE:
-            return outcome._replace(status=Status.NO_MLE)
-        if outcome.status == Status.CONVERGED and _is_flat(outcome):
-            return outcome._replace(status=Status.STALLED)
+            outcome.status = Status.NO_MLE
+        elif outcome.status == Status.CONVERGED and _is_flat(outcome):
+            outcome.status = Status.STALLED
         return outcome
 
     def sizes(self, theta: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ class Problem:
         return theta @ self._diagonals * self.spread
 
 
-def _is_flat(outcome: Outcome) -> bool:
+def _is_flat(outcome: Climb) -> bool:
     """Whether the likelihood fails to curve down in some direction, by more than it is blurred."""
     blur = min(max(1e-6, 10 * np.sqrt(outcome.point.noise)), 1e-2)
     return bool((outcome.curvature.observed < blur).any())
@@ -138,7 +138,7 @@ def fit_ties(rows: Observations, recipe: Recipe, tol: float, given: Any = None) 
 
 
 def _coefficients(
-    problem: Problem, outcome: Outcome, mean: np.ndarray, rows: Observations
+    problem: Problem, outcome: Climb, mean: np.ndarray, rows: Observations
 ) -> Coefficients:
     likelihood, point, (basis, observed) = problem.likelihood, outcome.point, outcome.curvature
     root = basis * np.sqrt(2 / rows.n)
@@ -158,9 +158,8 @@ def _coefficients(
         beta, variances = mean, np.full(len(mean), np.nan)
     products = np.empty(0)
     if len(rows.x) > 1:
-        products = host_moments(
-            rows.graph.edges, np.nan_to_num(rows.x - problem.means), rows.weights
-        )[1]
+        centred = np.nan_to_num(rows.x - problem.means)
+        products = host_moments(rows.graph.edges, centred, rows.weights)[1]
     with np.errstate(invalid="ignore"):
         errors = np.sqrt(variances / rows.n)
     return Coefficients(point.theta, root, beta, errors, problem.means, products)
@@ -192,7 +191,7 @@ def _saturated(rows: Observations) -> Saturated:
     return SaturatedByEM(Sample(*standardised(rows._replace(graph=graph))))
 
 
-def _explain(problem: Problem, outcome: Outcome, tol: float) -> None:
+def _explain(problem: Problem, outcome: Climb, tol: float) -> None:
     """Raise if there is no estimate, and otherwise warn that it was not reached."""
     terms, point = problem.ties.terms, outcome.point
     lengths = np.sqrt(np.diagonal(terms.gram(problem.spread)))

@@ -24,8 +24,6 @@ _TOWARDS_EDGE = 0.9
 # Steps treat an observed information below this share of the complete one as this much.
 _FLATTEST = 1e-4
 
-Stop = Callable[[Point], bool]
-
 
 class Curvature(NamedTuple):
     """In `basis` the information of a complete row is the identity, and minus the objective's own
@@ -41,57 +39,43 @@ class Curvature(NamedTuple):
         return self.basis / np.sqrt(np.maximum(np.abs(self.observed), _FLATTEST))
 
 
-class Outcome(NamedTuple):
-    """Where the steps ended. `distance` is Newton's decrement there."""
-
-    point: Point
-    curvature: Curvature
-    status: Status
-    iterations: int
-    residual: float
-    distance: float
-
-
-def maximise(
-    objective: Objective, point: Point, tol: float, basis: Any, stop: Stop, report: Any = float
-) -> Outcome:
-    """Climb from `point` until done, or until `stop` says so.
+class Climb(HostNewton):
+    """The steps from `start` to the maximum, or until `stop` says so.
 
     `basis` is the curvature of a like problem. Without one, the curvature is measured at the end.
     """
-    point, factor = _best_multiple(objective, point)
-    climb = _Climb(objective, point, None if basis is None else factor * basis, stop)
-    while True:
-        point, _, iterations, status = climb.solve(point, tol, report)
-        # An end that rests on a guess at the curvature is judged again, once that is measured.
-        doubtful = status == Status.STALLED or (status == Status.CONVERGED and basis is None)
-        if climb.curvature is not None or not doubtful:
-            break
-        climb.measure(point)
-    curvature = climb.curvature or Curvature(climb.basis, np.full(len(point.theta), np.nan))
-    return Outcome(point, curvature, status, iterations, *climb.errors(point, np.inf))
-
-
-class _Climb(HostNewton):
-    """The steps of `maximise`. `curvature` is that of the current point, if it was measured."""
 
     _MOST_ROUNDS, _PATIENCE = 300, 3
 
-    def __init__(self, objective: Objective, start: Point, basis: Any, stop: Stop) -> None:
+    def __init__(self, objective: Objective, start: Point, basis: Any, stop: Callable) -> None:
         terms, self._objective, self._stop = objective.terms, objective, stop
-        self.basis = _whitening(terms.gram(start.variances)) if basis is None else basis
-        self.curvature: Curvature | None = None
+        (self.point, factor), self._exact = _best_multiple(objective, start), basis is None
+        variances = self.point.variances
+        self._basis = _whitening(terms.gram(variances)) if self._exact else factor * basis
         # The guess at a diagonal K is its exact information.
-        self._trusted = basis is not None or not terms.combined(start.theta)[terms.graph.p :].any()
+        self._trusted = not (self._exact and terms.combined(start.theta)[terms.graph.p :].any())
         self._cuts = [_cut(objective, np.ones(terms.graph.p)), start.data]
+        self._known: Curvature | None = None
         self._due = 0
 
-    def measure(self, point: Point) -> None:
-        """Replace the guess. That takes a pass a term, so it is not due again for a while."""
-        self.curvature = _measured(self._objective, point, self.basis)
-        self.basis, self._due = self.curvature.for_steps, 3 * self._rounds + len(point.theta)
+    def run(self, tol: float, report: Callable[[float], object] = float) -> "Climb":
+        """Take the steps, and keep where they end. `distance` is Newton's decrement there."""
+        self.point, _, self.iterations, self.status = self.solve(self.point, tol, report)
+        # An end that rests on a guess at the curvature is judged again, once that is measured.
+        doubtful = (Status.STALLED, Status.CONVERGED) if self._exact else (Status.STALLED,)
+        if self.status in doubtful and self._known is None:
+            self._measure(self.point)
+            return self.run(tol, report)
+        self.curvature = self._known or Curvature(self._basis, np.full(len(self._basis), np.nan))
+        self.residual, self.distance = self._errors(self.point, np.inf)
+        return self
 
-    def errors(self, point: Point, tol: float) -> tuple[float, float]:
+    def _measure(self, point: Point) -> None:
+        """Replace the guess. That takes a pass a term, so it is not due again for a while."""
+        self._known = _measured(self._objective, point, self._basis)
+        self._basis, self._due = self._known.for_steps, 3 * self._rounds + len(point.theta)
+
+    def _errors(self, point: Point, tol: float) -> tuple[float, float]:
         """The residual, and Newton's decrement.
 
         The residual is the larger of two errors. One is the root mean square of the relative change
@@ -99,7 +83,7 @@ class _Climb(HostNewton):
         correlations, and is worked out only if the first is within `tol`.
         """
         graph = self._objective.terms.graph
-        distance = float(np.linalg.norm(point.slope @ self.basis))
+        distance = float(np.linalg.norm(point.slope @ self._basis))
         if (residual := distance / np.sqrt(graph.p)) <= tol:
             sizes = self._objective.magnitudes.traces(scales(graph, point.variances))
             residual = max(residual, np.abs(point.slope / sizes).max())
@@ -108,26 +92,26 @@ class _Climb(HostNewton):
     def _judged(self, at: Point, tol: float) -> tuple[float, bool, Status | None]:
         if self._stop(at):
             return np.inf, False, Status.NO_MLE
-        residual, distance = self.errors(at, tol)
+        residual, distance = self._errors(at, tol)
         # A decrement below 1 proves that a concave likelihood has a maximum.
         done = residual <= tol and distance < 0.1
         if not (done or self._trusted or 3 * self._rounds < self._due):
-            self.measure(at)
+            self._measure(at)
             return self._judged(at, tol)
         return residual, distance < 100 * at.noise, Status.CONVERGED if done else None
 
     def _improved(self, at: Point, residual: float, tol: float) -> Point | None:
-        objective, slope = self._objective, at.slope @ self.basis
+        objective, slope = self._objective, at.slope @ self._basis
         distance = float(np.linalg.norm(slope))
-        if (found := _search(objective, at, self.basis @ slope, distance, self._cuts)) is None:
+        if (found := _search(objective, at, self._basis @ slope, distance, self._cuts)) is None:
             return None
         new, length = found
-        change = _steepening(at, new) * (at.slope - new.slope) @ self.basis
-        basis, ratio = _updated(self.basis, length * slope, change)
+        change = _steepening(at, new) * (at.slope - new.slope) @ self._basis
+        basis, ratio = _updated(self._basis, length * slope, change)
         new, factor = _best_multiple(objective, new)
         # Near the edge, the variances grow as the square of the mode that is about to fail.
         self._cuts.append(_cut(objective, np.sqrt(np.abs(factor * new.variances - at.variances))))
-        self.basis, self.curvature = factor * basis, None
+        self._basis, self._known = factor * basis, None
         # With the multiple known, two terms leave one direction, which the step has just measured.
         self._trusted = 1 / 3 < ratio < 3 or (len(slope) == 2 and ratio > 0)
         return new

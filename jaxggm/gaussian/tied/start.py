@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxggm.errors import InputError
 from jaxggm.gaussian.tied.likelihood import Objective, Point
-from jaxggm.gaussian.tied.newton import maximise
+from jaxggm.gaussian.tied.newton import Climb
 from jaxggm.graph.terms import Terms
 
 # No sum is looked for whose least eigenvalue is a smaller power of ten of their mean.
@@ -62,7 +62,7 @@ def _by_barrier(objective: Objective, units: np.ndarray) -> np.ndarray | None:
         barrier = Objective(wider, objective.algebra, wider.traces(inverse) + price * last)
         if (point := barrier.at(theta)) is None:
             return None
-        outcome = maximise(barrier, point, 1e-2, basis, lambda point: point.theta[-1] < 0)
+        outcome = Climb(barrier, point, basis, lambda point: point.theta[-1] < 0).run(1e-2)
         theta, basis = outcome.point.theta, outcome.curvature.basis
         if theta[-1] < 0:
             return theta[:-1]
