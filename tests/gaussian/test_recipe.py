@@ -8,15 +8,29 @@ import inspect
 import pickle
 import re
 import warnings
-from collections.abc import Callable
 from contextlib import contextmanager
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pytest
-from gaussian_cases import NAMES, frame, ring
+import recipe_cases as cases
+from gaussian_cases import frame
+from recipe_cases import (
+    COUNTS,
+    FREQUENCIES,
+    GROUP,
+    OPTIONS,
+    PLAIN,
+    SURVEY,
+    N,
+    Option,
+    assert_same,
+    made,
+    network,
+    on_graph,
+    searched,
+    slowly,
+)
 from scipy import stats
 
 import jaxggm
@@ -24,111 +38,6 @@ from jaxggm.gaussian import uses
 from jaxggm.gaussian.resampling import schemes
 from jaxggm.gaussian.result import fitted_of
 
-RNG, RING, N = np.random.default_rng(5), ring(NAMES), 120
-PLAIN = frame(N)
-GAPS = PLAIN.mask(RNG.random(PLAIN.shape) < 0.06)
-RATINGS = PLAIN.apply(lambda column: np.digitize(column, [2.2, 3, 3.8]))
-FREQUENCIES, SURVEY = RNG.integers(0, 4, N), 1000 * RNG.lognormal(0, 0.4, N)
-COUNTS, GROUP = RNG.multinomial(N, np.full(N, 1 / N), 2), np.arange(N) % 2
-SOME = [*RING, ("a", "c"), ("b", "d"), ("b", "e")]
-
-
-class Option(NamedTuple):
-    """`make(data, **arguments)`, where `flags` say the same to the command line."""
-
-    make: Callable
-    arguments: dict
-    data: pd.DataFrame = PLAIN
-    flags: str | None = None
-
-
-def on_ring(data, **arguments):
-    return jaxggm.fit(data, RING, **arguments)
-
-
-def of_matrix(data, mean=False, ridge=0.0):
-    centre = data.mean()[::-1] if mean else None
-    return jaxggm.fit_covariance(data.cov(ddof=0), len(data), RING, mean=centre, ridge=ridge)
-
-
-def lasso_of_matrix(data, n):
-    return jaxggm.lasso(data.cov(ddof=0), 0.12, n=len(data))
-
-
-def select_from_lasso(data, start, **arguments):
-    return jaxggm.select(data, jaxggm.lasso(data, 0.12), **arguments)
-
-
-def lasso_then_fit(data, ridge, **arguments):
-    return jaxggm.fit(data, jaxggm.lasso(data, 0.12, **arguments), ridge=ridge, **arguments)
-
-
-def on_grid(data, **arguments):
-    return jaxggm.fit(data, jaxggm.Grid(5, 1, periodic=0), **arguments)
-
-
-def tied(data, **arguments):
-    return jaxggm.fit_tied(data, **arguments)
-
-
-STEP = np.roll(np.eye(5), 1, axis=0)
-TERMS = {"ring": STEP + STEP.T} | {name: np.diag(np.eye(5)[v]) for v, name in enumerate(NAMES)}
-OPTIONS = {
-    "plain": Option(on_ring, {}, flags="fit ring.txt"),
-    "weights": Option(on_ring, {"weights": FREQUENCIES}, flags="fit ring.txt --weights w"),
-    "survey": Option(on_ring, {"survey_weights": SURVEY}, flags="fit ring.txt --survey-weights w"),
-    "ml": Option(on_ring, {"missing": "ml"}, GAPS, "fit ring.txt --missing ml"),
-    "pairwise": Option(on_ring, {"missing": "pairwise"}, GAPS, "fit ring.txt --missing pairwise"),
-    "ridge": Option(on_ring, {"ridge": 0.2}, flags="fit ring.txt --ridge 0.2"),
-    "spearman": Option(
-        on_ring, {"correlation": "spearman"}, flags="fit ring.txt --correlation spearman"
-    ),
-    "polychoric": Option(
-        on_ring,
-        {"correlation": "polychoric", "weights": FREQUENCIES},
-        RATINGS,
-        "fit ring.txt --correlation polychoric --weights w",
-    ),
-    "matrix": Option(of_matrix, {"ridge": 0.0}),
-    "matrix and mean": Option(of_matrix, {"mean": True}),
-    "lasso": Option(jaxggm.lasso, {"penalty": 0.12}, flags="lasso --penalty 0.12"),
-    "lasso of a matrix": Option(lasso_of_matrix, {"n": N}),
-    "refitted lasso": Option(
-        jaxggm.lasso,
-        {"refit": True, "within": SOME, "criterion": "ebic", "gamma": 0.1, "weights": FREQUENCIES},
-    ),
-    "lasso with gaps": Option(
-        jaxggm.lasso, {"penalty": 0.12, "missing": "ml"}, GAPS, "lasso --penalty 0.12 --missing ml"
-    ),
-    "lasso of ratings": Option(
-        jaxggm.lasso,
-        {"penalty": 0.12, "correlation": "polychoric", "survey_weights": SURVEY},
-        RATINGS,
-        "lasso --penalty 0.12 --correlation polychoric --survey-weights w",
-    ),
-    "select": Option(
-        select_from_lasso,
-        {"start": "lasso", "direction": "backward", "keep": [("a", "c")], "criterion": "ebic"}
-        | {"gamma": 0.2, "within": SOME},
-    ),
-    "select of ranks": Option(
-        jaxggm.select,
-        {"correlation": "spearman", "weights": FREQUENCIES},
-        flags="select --correlation spearman --weights w",
-    ),
-    "select with gaps": Option(
-        jaxggm.select,
-        {"missing": "ml", "survey_weights": SURVEY},
-        GAPS,
-        "select --missing ml --survey-weights w",
-    ),
-    "search, then fit": Option(lasso_then_fit, {"ridge": 0.2}),
-    "grid": Option(on_grid, {}),
-    "ties": Option(tied, {"terms": TERMS}),
-    "ties with gaps": Option(
-        tied, {"terms": TERMS, "covariates": np.ones((5, 1)), "missing": "ml"}, GAPS
-    ),
-}
 TIES = ["ties", "ties with gaps"]
 SEARCHES = [name for name in OPTIONS if re.search("lasso|select|search", name)]
 LASSOS = ["lasso", "lasso of a matrix", "lasso with gaps", "lasso of ratings"]
@@ -181,46 +90,6 @@ EXPECTED = {
     "fit": warns("which this fit leaves out", [*WEIGHTED, "spearman"]),
     "estimator": warns("which this fit leaves out", [*WEIGHTED, "spearman"]),
 }
-
-
-@cache
-def made(name):
-    return OPTIONS[name].make(OPTIONS[name].data, **OPTIONS[name].arguments)
-
-
-def slowly(option, counts=1, cases=False, make=None, **changes):
-    """The option's fit of rows that are repeated `counts` times, with no frequencies left."""
-    arguments = option.arguments | changes
-    frequencies = arguments.pop("weights", 1)
-    chosen = np.repeat(np.arange(N), np.asarray(counts * (1 if cases else frequencies), int))
-    if "survey_weights" in arguments:
-        arguments["survey_weights"] = arguments["survey_weights"][chosen]
-    with warnings.catch_warnings(action="ignore"):
-        return (make or option.make)(option.data.iloc[chosen].reset_index(drop=True), **arguments)
-
-
-def on_graph(option, graph, counts=1):
-    """The same, on a graph that is given."""
-
-    def make(data, **arguments):
-        kept = ("survey_weights", "missing", "ridge", "correlation")
-        return jaxggm.fit(data, graph, **{k: arguments[k] for k in kept if k in arguments})
-
-    whole = option.make is tied and graph.number_of_edges() == len(RING)
-    return slowly(option, counts, make=None if whole else make)
-
-
-def network(fit, edges=None):
-    pairs = np.triu_indices(5, 1) if edges is None else tuple(edges.T)
-    return fit.partial_correlations.toarray()[pairs]
-
-
-def assert_same(a, b):
-    np.testing.assert_allclose(a, b, rtol=1e-5, atol=2e-6)
-
-
-def searched(fit):
-    return fitted_of(fit).recipe.search is not None
 
 
 def use_bootstrap(option, fit):
@@ -291,7 +160,7 @@ def use_compare_groups(option, fit):
     assert_same([network(test.fits[g]) for g in (0, 1)], each)
     wanted = np.ptp(each, axis=0).max(), np.ptp(abs(each).sum(axis=1))
     assert_same(test.network_table().statistic, wanted)
-    has_law = option.arguments.keys() <= {"weights", "mean"} or option.make is of_matrix
+    has_law = option.arguments.keys() <= {"weights", "mean"} or option.make is cases.of_matrix
     assert np.isnan(test.p_value) != (has_law or option is OPTIONS["ml"])
 
 
@@ -344,7 +213,8 @@ def use_calibrate(option, fit):
 
 
 def use_sample(option, fit):
-    assert_same(fit.sample(3), slowly(option).sample(3))
+    """As many rows as a parametric resample draws, so that the two share a program."""
+    assert_same(fit.sample(N), slowly(option).sample(N))
 
 
 def use_edge_table(option, fit):
@@ -432,23 +302,6 @@ def test_a_search_that_only_limited_another_is_held_fixed_with_a_warning(use):
         USES[use](option, screened())
 
 
-@pytest.mark.parametrize("name", [name for name in OPTIONS if OPTIONS[name].flags])
-def test_the_command_line_makes_and_resamples_the_same_fit(cli, name):
-    option, fit = OPTIONS[name], made(name)
-    weights = option.arguments.get("weights", option.arguments.get("survey_weights"))
-    data = option.data if weights is None else option.data.assign(w=weights)
-    data.to_csv("data.csv", index=False)
-    command, _, flags = option.flags.partition(" ")
-    warning = "pairwise fit" if name == "pairwise" else None
-    edges = cli.json(f"{command} data.csv {flags}", warning)["edges"]
-    assert_same(pd.DataFrame(edges).partial_correlation, network(fit, fit.edges))
-    flags += "" if command == "fit" else f" --reselect --search {command}"
-    found = cli.json(f"bootstrap data.csv {flags} --resamples 2")
-    wanted = jaxggm.bootstrap(option.data, fit, 2, reselect=searched(fit)).intervals()
-    assert_same(pd.DataFrame(found["intervals"]).iloc[:, 2:], wanted.iloc[:, 2:])
-    assert ("lasso" in found.get("search", "")) == (command == "lasso")
-
-
 # These steer the solver or say what is fitted, and are no part of a recipe.
 NO_OPTIONS = {"data", "covariance", "graph", "method", "tol", "max_iter", "init", "devices"}
 # These only show what the fit holds, so no option can be lost in them.
@@ -469,11 +322,11 @@ def takers_of_data():
 
 def test_every_public_option_is_in_the_table():
     makers = {
-        "fit": {on_ring, on_grid},
-        "fit_tied": {tied},
-        "fit_covariance": {of_matrix},
-        "lasso": {jaxggm.lasso, lasso_of_matrix},
-        "select": {jaxggm.select, select_from_lasso},
+        "fit": {cases.on_ring, cases.on_grid},
+        "fit_tied": {cases.tied},
+        "fit_covariance": {cases.of_matrix},
+        "lasso": {jaxggm.lasso, cases.lasso_of_matrix},
+        "select": {jaxggm.select, cases.select_from_lasso},
     }
     for name, signature in takers_of_data().items():
         if signature.return_annotation in (jaxggm.Fit, "Fit"):

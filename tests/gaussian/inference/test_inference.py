@@ -9,7 +9,6 @@ from gaussian_cases import (
     covariance,
     dense_fit,
     dense_log_likelihood,
-    four_cycle,
     frame,
     ring,
     rows,
@@ -102,11 +101,11 @@ def test_additions_without_an_estimate_are_nan():
 
 
 def test_additions_need_the_covariance_of_the_pair():
-    s = four_cycle(0.3)
+    s = S.copy()
     s[0, 2] = s[2, 0] = np.nan
-    with pytest.warns(UserWarning, match="1 of 2 tests are NaN"):
-        table = jaxggm.fit_covariance(s, 50, ring(4)).test_edges(add=True)
-    assert table.statistic.isna().tolist() == [True, False]
+    with pytest.warns(UserWarning, match="1 of 5 tests are NaN"):
+        table = jaxggm.fit_covariance(s, 50, ring(5)).test_edges(add=True)
+    assert table.statistic.isna().tolist() == [True, False, False, False, False]
 
 
 def test_nothing_to_test():
