@@ -15,8 +15,6 @@ from jaxggm.report.messages import listed
 
 # An eigenvalue of a block of correlations, per variable, that rounding alone can leave.
 SINGULAR = 1e-14
-# A diagonal entry of K, on the scale of correlations, that needs proof of being finite.
-UNBOUNDED = 1e6
 
 
 def check_variances(graph: Graph, s: np.ndarray, rows: int | None) -> None:
@@ -84,11 +82,6 @@ def doubt(graph: Graph, s: np.ndarray, k: np.ndarray, residual: np.ndarray) -> n
     adjacency_norm = np.sqrt(graph.degrees[graph.edges].prod(1).max(initial=0))
     misfit = (1 + adjacency_norm) * np.maximum(residual, SINGULAR)
     return np.reshape(row_sums.max(axis=1), np.shape(residual)) * misfit
-
-
-def is_huge(graph: Graph, s: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """Whether a precision, or each of a batch, is large enough to be on its way to infinity."""
-    return (k[..., : graph.p] * s[..., : graph.p]).max(axis=-1) > UNBOUNDED
 
 
 def diverges(

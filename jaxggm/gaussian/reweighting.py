@@ -4,7 +4,6 @@ No resample's rows are ever copied.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
@@ -123,23 +122,21 @@ class _Table:
     def __init__(
         self, factors: Callable[[slice], np.ndarray], n: int, a: np.ndarray, b: np.ndarray
     ) -> None:
-        self._pieces, self._width = partial(_products, factors, n, a, b), len(a)
+        self._factors, self._n, self._a, self._b = factors, n, a, b
         self.kept = list(self._pieces()) if n * len(a) <= CHUNK_CELLS else None
 
     def sums(self, weights: np.ndarray) -> np.ndarray:
         """The sum of each product under each row of `weights`."""
-        sums = np.zeros((len(weights), self._width))
+        sums = np.zeros((len(weights), len(self._a)))
         for rows, columns, piece in self.kept or self._pieces():
             sums[:, columns] += weights[:, rows] @ piece.T
         return sums
 
-
-def _products(
-    factors: Callable[[slice], np.ndarray], n: int, a: np.ndarray, b: np.ndarray
-) -> Iterator[tuple[slice, slice, np.ndarray]]:
-    for rows in chunks(n, len(a), max(16 * len(a), CHUNK_CELLS)):
-        f = factors(rows)
-        for columns in chunks(len(a), f.shape[1], CHUNK_CELLS):
-            piece = f[a[columns]]
-            piece *= f[b[columns]]
-            yield rows, columns, piece
+    def _pieces(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        a, b = self._a, self._b
+        for rows in chunks(self._n, len(a), max(16 * len(a), CHUNK_CELLS)):
+            f = self._factors(rows)
+            for columns in chunks(len(a), f.shape[1], CHUNK_CELLS):
+                piece = f[a[columns]]
+                piece *= f[b[columns]]
+                yield rows, columns, piece

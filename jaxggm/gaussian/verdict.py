@@ -20,6 +20,9 @@ from jaxggm.report.messages import listed, warn
 from jaxggm.report.progress import progress
 from jaxggm.schedule.choice import TINY
 
+# A diagonal entry of K, on the scale of correlations, that needs proof of being finite.
+_UNBOUNDED = 1e6
+
 
 def checked_solution(
     plan: Plan, graph: Graph, s: np.ndarray, rows: int | None, options: Options, start: Any
@@ -99,7 +102,8 @@ def _advice(plan: Plan, graph: Graph, s: np.ndarray, solution: Solution) -> str:
             f"collinear. Try {looser}a ridge such as ridge=1e-4{other}."
         )
     k = solution.precision
-    if existence.is_huge(graph, s, k) and not existence.doubt(graph, s, k, solution.residual) < 1:
+    huge = (k * s)[: graph.p].max() > _UNBOUNDED
+    if huge and not existence.doubt(graph, s, k, solution.residual) < 1:
         advice += " K is so large that there may be no estimate."
     return advice
 

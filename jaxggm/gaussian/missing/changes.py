@@ -1,6 +1,7 @@
-"""Refits of a model of incomplete rows after a small change: to its graph, or to its objective."""
+"""Refits of a model of incomplete rows after a small change: to its graph, weights or objective."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from jaxggm.engine.solution import Status
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing import checks, em
 from jaxggm.gaussian.missing.estimation import ridge_penalty, start_from
-from jaxggm.gaussian.missing.expectation import Sample
+from jaxggm.gaussian.missing.expectation import Rows, Sample
 from jaxggm.graph.model import Graph
-from jaxggm.graph.patterns import carried_over, entries
+from jaxggm.graph.patterns import carried_over, entries, scales
 
 # How far an estimate is pushed to find its variance, in standard errors of complete rows.
 PUSH = 0.05
@@ -63,6 +64,28 @@ def within_larger(larger: Graph, plan: Plan, graph: Graph, keep: np.ndarray) -> 
         return np.asarray(solution.precision)[0, places]
 
     return maximiser
+
+
+def refitter(fit: Fitted, x: np.ndarray) -> Callable[[np.ndarray], tuple[Any, float, Status]]:
+    """From weights on the rows `x` to the model of `fit`: its precision, maximum and status."""
+    centre, variances = checks.observed_moments(x, None)
+    # Any units serve for a column without a variance, since its resamples are all refused.
+    units = np.nan_to_num(centre), np.sqrt(np.where(variances > 0, variances, 1.0))
+    rows, engine = Rows(fit.graph, x, *units, fit.plan), em.Engine(fit.plan)
+    start, ridge = start_from(fit, rows), fit.recipe.ridge
+
+    def refit(w: np.ndarray) -> tuple[Any, float, Status]:
+        variances = checks.observed_moments(x, w)[1]
+        if not (variances > 0).all():
+            return None, np.nan, Status.INVALID
+        if (checks.rows_together(rows, w > 0) < checks.fewest_together(ridge)).any():
+            return None, np.nan, Status.NO_MLE
+        sample, penalty = Sample(rows, w), ridge_penalty(rows, ridge * variances / rows.scale**2)
+        point, _, _, status = em.maximise(sample, engine, start, fit.estimate.tol, penalty=penalty)
+        objective = np.nan if status == Status.NO_MLE else point.objective - sample.log_scale
+        return point.k / scales(rows.graph, rows.scale**2), objective, status
+
+    return refit
 
 
 def variance_by_tilting(

@@ -61,13 +61,13 @@ class Rows:
         self.has_holes = absent.any(axis=1)
         self.complete, self.incomplete = z[~self.has_holes], z[self.has_holes]
         self.absent = absent[self.has_holes]
-        self.holes = find_holes(graph, self.absent)
+        self.clusters, self.wide = find_holes(graph, self.absent)
 
     def on(self, graph: Graph, plan: Plan | None = None, larger: Graph | None = None) -> "Rows":
         """The same rows, arranged for another graph. `plan` may be that of a `larger` one."""
         rows = copy.copy(self)
         rows.graph, rows.algebra = graph, Algebra(graph, plan, larger)
-        rows.holes = find_holes(graph, self.absent)
+        rows.clusters, rows.wide = find_holes(graph, self.absent)
         return rows
 
     def centred(self, mean: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class Rows:
         z, matrix = self.centred(mean), self.algebra.matrix(k)
         pull, covariance, log_density = z @ matrix, np.zeros(len(k) + 1), 0.0
         each = np.zeros_like(z) if variances else None
-        for clusters in self.holes.clusters:
+        for clusters in self.clusters:
             blocks, cells = clusters.blocks(k), (clusters.rows[:, None], clusters.columns)
             inverses = np.linalg.inv(blocks)
             own = inverses[clusters.kinds]
@@ -101,7 +101,7 @@ class Rows:
                 each[cells] = np.einsum("caa->ca", own)
         # A block holds each edge twice.
         covariance = np.append(covariance[: self.graph.p], covariance[self.graph.p : -1] / 2)
-        for row in self.holes.wide[weights[self.holes.wide] > 0]:
+        for row in self.wide[weights[self.wide] > 0]:
             z[row], sigma, observed = self.algebra.conditioned(k, self.incomplete[row] - mean)
             whole = (log_det - z[row] @ (matrix @ z[row]) - self.graph.p * LOG_2PI) / 2
             covariance += weights[row] * sigma

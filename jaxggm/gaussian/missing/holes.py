@@ -5,7 +5,7 @@ for each connected component of the graph on `M`, and most such blocks are small
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,25 +42,15 @@ class Clusters(NamedTuple):
         return np.append(k, 0.0)[self.places]
 
 
-class Holes(NamedTuple):
-    """The clusters of most rows, and the `wide` rows, whose clusters are too large to invert."""
+def find_holes(graph: Graph, absent: np.ndarray, every: bool = False) -> tuple[list[Clusters], Any]:
+    """The clusters of the cells that the `(n, p)` mask `absent` marks, and the wide rows.
 
-    clusters: list[Clusters]
-    wide: np.ndarray
-
-
-def find_holes(graph: Graph, absent: np.ndarray) -> Holes:
-    """Arrange the cells that the `(n, p)` mask `absent` marks."""
+    Those have clusters that are too large to invert, and are left out unless `every` is wanted.
+    """
     rows, members = _connected(graph, absent)
-    limit = PASS_ENTRIES + PASS_ENTRIES_PER_PARAMETER * (graph.p + graph.m)
+    limit = np.inf if every else PASS_ENTRIES + PASS_ENTRIES_PER_PARAMETER * (graph.p + graph.m)
     wide = np.bincount(rows, members.sizes**2.0, len(absent)) > limit
-    return Holes(list(_by_size(graph, rows, members, ~wide[rows])), np.flatnonzero(wide))
-
-
-def all_clusters(graph: Graph, absent: np.ndarray) -> Iterator[Clusters]:
-    """The clusters of every row, however large."""
-    rows, members = _connected(graph, absent)
-    return _by_size(graph, rows, members, np.ones(len(rows), bool))
+    return list(_by_size(graph, rows, members, ~wide[rows])), np.flatnonzero(wide)
 
 
 def is_dense(graph: Graph) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxggm.gaussian.missing.expectation import Sample
-from jaxggm.gaussian.missing.holes import Clusters, all_clusters
+from jaxggm.gaussian.missing.holes import Clusters, find_holes
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged, batches, ranges
 from jaxggm.inputs.observations import CHUNK_CELLS
@@ -31,10 +31,8 @@ def take_off_missing(
     counts = np.count_nonzero(rows.absent, axis=1)
     for some in batches(counts * np.maximum(counts, graph.degrees.max()), 4 * CHUNK_CELLS):
         absent, shares = rows.absent[some], sample.shares[some]
-        inverted = [
-            (clusters, np.linalg.inv(clusters.blocks(k)))
-            for clusters in all_clusters(graph, absent)
-        ]
+        every, _ = find_holes(graph, absent, every=True)
+        inverted = [(clusters, np.linalg.inv(clusters.blocks(k))) for clusters in every]
         _take_off_linear(complete, of_mean, graph, z[some], absent, shares, inverted)
         for clusters, inverses in inverted:
             _take_off_quadratic(complete, clusters, inverses, shares)

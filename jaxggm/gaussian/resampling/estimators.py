@@ -14,8 +14,8 @@ from jaxggm.errors import InputError, NoMLEError
 from jaxggm.gaussian import existence, reweighting
 from jaxggm.gaussian.fitted import Fitted
 from jaxggm.gaussian.missing.algebra import small_steps
+from jaxggm.gaussian.missing.changes import refitter
 from jaxggm.gaussian.missing.checks import observed_moments
-from jaxggm.gaussian.missing.resamples import refitter
 from jaxggm.gaussian.ordinal.correlations import correlations
 from jaxggm.gaussian.recipe import Recipe, Stepwise
 from jaxggm.gaussian.resampling.rounds import Job, Results

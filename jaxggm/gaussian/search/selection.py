@@ -100,26 +100,24 @@ def run_stepwise(evidence: Evidence, settings: Stepwise) -> Fitted:
     whole = complete_graph(range(evidence.p))
     search = StepwiseSearch(settings, whole, evidence.correlations(None).on(whole), evidence.n)
 
-    def current() -> Graph:
-        return Graph(evidence.nodes, whole.edges[search.present])
-
+    first = Graph(evidence.nodes, whole.edges[search.present])
     # This refuses a first graph with a pair that has no covariance.
-    evidence.on(current())
+    evidence.on(first)
     with sparing_cores(evidence.p), progress(None, "fits") as bar:
 
-        def run(exists: bool) -> bool:
-            def report() -> None:
-                bar.update(note=f"{search.present.sum()} edges")
+        def report() -> None:
+            bar.update(note=f"{search.present.sum()} edges")
 
+        def run(exists: bool) -> bool:
             return run_together(whole, [search.run(exists)], TOL, report)[0]
 
         # An ordinary fit names the cause if the first graph has no estimate.
-        if not run(False) and not (evidence.fit(current(), TOL).estimate.converged and run(True)):
+        if not run(False) and not (evidence.fit(first, TOL).estimate.converged and run(True)):
             raise InputError(_NO_START)
     _warn_of_undecided(search.undecided)
     found, places = search.solution, np.append(np.ones(evidence.p, bool), search.present)
     estimate = Estimate.of(found, method_of(found), TOL)._replace(k=found.precision[places])
-    return evidence.result(settings, current(), estimate)
+    return evidence.result(settings, Graph(evidence.nodes, whole.edges[search.present]), estimate)
 
 
 @small_steps()
