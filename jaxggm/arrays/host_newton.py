@@ -79,8 +79,6 @@ class PatternNewton(HostNewton):
 
     # The largest relative error of a step, and the conjugate gradients that may go into one.
     _ROUGHEST, _MOST_CG_STEPS = 0.1, 200
-    # The residual allows for this share of `K`, by which rounding can move its inverse.
-    _ALLOWANCE = EPSILON
 
     def __init__(self, p: int, s: np.ndarray, penalty: float) -> None:
         is_edge = np.arange(len(s)) >= p
@@ -109,7 +107,7 @@ class PatternNewton(HostNewton):
         return Iterate(k, marginals, log_det, self._linear(k) - log_det, measured, signs, misfit)
 
     def _judged(self, at: Iterate, tol: float) -> tuple[float, bool, Status | None]:
-        residual = float(np.abs(at.misfit).max() + self._ALLOWANCE * at.k.max())
+        residual = float(np.abs(at.misfit).max() + EPSILON * at.k.max())
         unbounded = Status.NO_MLE if at.objective + at.log_det <= 0 else None
         return residual, residual < 1e-9, Status.CONVERGED if residual <= tol else unbounded
 

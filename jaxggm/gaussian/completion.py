@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm.arrays.host_newton import Iterate, Linear, PatternNewton
+from jaxggm.arrays.host_newton import EPSILON, Iterate, Linear, PatternNewton
+from jaxggm.engine.solution import Status
 from jaxggm.errors import ConvergenceWarning, InputError
 from jaxggm.gaussian.existence import SINGULAR
 from jaxggm.gaussian.fitting import fit_covariance
@@ -190,8 +191,6 @@ class _Offset(PatternNewton):
 
     # With no price, K can be nearly singular, where a rough step is of little use.
     _ROUGHEST, _MOST_CG_STEPS = 1e-4, 500
-    # The result is the very inverse that was measured, however large K is.
-    _ALLOWANCE = 0.0
 
     def __init__(
         self, graph: Graph, completed: np.ndarray, offset: np.ndarray, least_gain: float
@@ -202,6 +201,15 @@ class _Offset(PatternNewton):
 
     def fitted(self, k: np.ndarray, tol: float) -> Iterate:
         return self.solve(self.iterate(k), tol).at
+
+    def _judged(self, at: Iterate, tol: float) -> tuple[float, bool, Status | None]:
+        """The result is the very inverse that was measured, so rounding needs no allowance.
+
+        Steps within its error still land within `tol`, unless that error is far larger.
+        """
+        residual = float(np.abs(at.misfit).max())
+        hopeless = 100 * _TOL < residual < EPSILON * at.k.max() * self._s.max() ** 2
+        return residual, hopeless, Status.CONVERGED if residual <= tol else None
 
     def _improved(self, at: Iterate, residual: float, tol: float) -> Iterate | None:
         better = super()._improved(at, residual, tol)
