@@ -103,7 +103,7 @@ def test_the_level_pass_gives_what_small_blocks_give(monkeypatch):
     monkeypatch.setattr(holes, "PASS_ENTRIES_PER_PARAMETER", 0)
     monkeypatch.setattr(holes, "CHUNK_CELLS", 50)
     fit = ml(data)
-    found = fitted_of(fit).data.gaps.sample.rows.holes
+    found = fitted_of(fit).data.gaps.sample.rows
     assert len(found.wide) and found.clusters
     assert_is_stationary(fit, data)
     results = fit.edge_table(True), fit.test_edges(), *fit.impute(data, True)
