@@ -66,6 +66,7 @@ class TableFit:
         self.converged = figures.converged
         self.iterations = figures.iterations
         self._names = list(self.levels)
+        self._positions = {name: position for position, name in enumerate(self._names)}
 
     @property
     def margins(self) -> list[tuple[Hashable, ...]]:
@@ -188,10 +189,6 @@ class TableFit:
         TableFit.__init__(self, from_state(state))
         if "adjusted_df" in state:
             self.adjusted_df = state["adjusted_df"]
-
-    @cached_property
-    def _positions(self) -> dict[Hashable, int]:
-        return {name: position for position, name in enumerate(self._names)}
 
     @cached_property
     def _parameters(self) -> int | None:

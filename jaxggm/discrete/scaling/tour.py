@@ -112,10 +112,8 @@ def plan_tour(layout: Layout, margins: Ragged, few_shapes: bool = False) -> Tour
         Ragged.concatenate([separators, separators, margins]),
     )
     above, below, within = np.split(links, [len(child), 2 * len(child)])
-    separator_lengths, margin_lengths = (
-        table_lengths(layout.sizes, separators),
-        table_lengths(layout.sizes, margins),
-    )
+    separator_lengths = table_lengths(layout.sizes, separators)
+    margin_lengths = table_lengths(layout.sizes, margins)
     down = _rows(EXCHANGE, separator_lengths, above, below)
     up = _rows(EXCHANGE, separator_lengths, below, above)
     adjust = _rows(ADJUST, margin_lengths, within, within)

@@ -157,15 +157,14 @@ class DataFile:
         levels = texts[used].tolist()
         if self.sheet.stored is not None:
             levels = self.sheet.stored.labelled(label, levels)
-        if all(wholes := [_WHOLE.fullmatch(level) for level in levels]):
-            levels = [int(whole[1]) for whole in wholes if whole]
-            return pd.Categorical(levels).take(codes, allow_fill=True)
         words = [code for code, level in enumerate(levels) if not is_number(level)]
         if len(words) == 1 < len(levels) - 1 and np.count_nonzero(codes == words[0]) == 1:
             warn(
                 f"{self.name}, column {label!r}: {levels[words[0]]!r}, the one cell that is not a "
                 "number, counts as a level"
             )
+        if all(wholes := [_WHOLE.fullmatch(level) for level in levels]):
+            levels = [int(whole[1]) for whole in wholes if whole]
         return pd.Categorical(levels).take(codes, allow_fill=True)
 
     def label(self, column: int) -> str | int:

@@ -68,8 +68,7 @@ def read_margins(
     argument: str, encoding: str | None, columns: list[str] | int
 ) -> list[tuple[int, ...]]:
     """The columns of each margin."""
-    known = Columns(columns if isinstance(columns, list) else ())
-    found = _read(argument, encoding, known)
+    found = _read(argument, encoding, Columns(columns if isinstance(columns, list) else ()))
     if not isinstance(found, Terms):
         raise InputError(f"{argument} is a matrix, which does not fix the margins; list one a line")
     return locate(found, columns)

@@ -17,13 +17,11 @@ _PADDING = re.compile(f"(?:{_PART})*00(?:{_PART})*")
 
 
 class _Page(NamedTuple):
-    """A sheet, the titles that it was chosen `among`, and the text of `padded` cells by place."""
+    """A sheet's cells, and the text of the `padded` ones by place."""
 
     title: str
-    among: list[str]
     rows: list[list[str]]
     padded: dict[tuple[int, int], str]
-    uncomputed: list[Any]
 
 
 def read_workbook(source: Source, wanted: str | None) -> list[tuple[list[str], list[str] | None]]:
@@ -33,7 +31,10 @@ def read_workbook(source: Source, wanted: str | None) -> list[tuple[list[str], l
     """
     try:
         with warnings.catch_warnings(action="ignore"):  # They are about styles, never values.
-            page = _read_page(source, wanted)
+            formulas, stale = _survey(source)
+            book = _open(source, values=True)
+            page = _first_table(book, among := _candidates(source, book, wanted))
+            blank = _uncomputed(book, _open(source, False), page.title, stale) if formulas else []
     except InputError:
         raise
     # openpyxl passes on whatever the zip and XML parsers under it raise.
@@ -42,11 +43,11 @@ def read_workbook(source: Source, wanted: str | None) -> list[tuple[list[str], l
             f"{source.name} is a zip archive but not a readable .xlsx workbook ({error}). "
             "Unpack it, or save it as CSV or .xlsx."
         ) from error
-    if len(page.among) > 1:
-        warn(f"{source.name}: of the sheets {page.among}, {page.title!r} is read")
-    for cell in page.uncomputed:
+    if len(among) > 1:
+        warn(f"{source.name}: of the sheets {among}, {page.title!r} is read")
+    for cell in blank:
         page.rows[cell.row - 1][cell.column - 1] = "NA"
-    if blank := page.uncomputed:
+    if blank:
         warn(
             f"{source.name}: formulas with no stored value are read as missing ({len(blank):,}, "
             f"the first in {blank[0].coordinate}); open the workbook in a spreadsheet and save it"
@@ -60,18 +61,15 @@ def read_workbook(source: Source, wanted: str | None) -> list[tuple[list[str], l
     return [(cells, shown.get(row)) for row, cells in enumerate(rows)]
 
 
-def _read_page(source: Source, wanted: str | None) -> _Page:
+def _survey(source: Source) -> tuple[bool, bool]:
+    """Whether a workbook has formulas, and whether it asks for them to be worked out anew."""
     with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
         require_size(source.name, sum(m.file_size for m in archive.infolist()), MAX_HELD_BYTES)
         names = archive.namelist()
         formulas = any(_FORMULA.search(archive.read(n)) for n in names if "worksheets/" in n)
         # openpyxl reports this flag as set where the file does not have it.
         stale = any(_RECALCULATE.search(archive.read(n)) for n in names if "workbook.xml" in n)
-    book = _open(source, values=True)
-    page = _first_table(book, _candidates(source, book, wanted))
-    if formulas:
-        page.uncomputed.extend(_uncomputed(book, _open(source, values=False), page.title, stale))
-    return page
+    return formulas, stale
 
 
 def _candidates(source: Source, book: Any, wanted: str | None) -> list[str]:
@@ -97,7 +95,7 @@ def _first_table(book: Any, titles: list[str]) -> _Page:
     """The first sheet that is more than notes in one column, or else the first with anything."""
     pages = []
     for title in titles:
-        pages.append(page := _Page(title, titles, [], {}, []))
+        pages.append(page := _Page(title, [], {}))
         for row, cells in enumerate(book[title].rows):
             page.rows.append([_text(cell.value) for cell in cells])
             page.padded.update({(row, k): t for k, c in enumerate(cells) if (t := _padded(c))})
