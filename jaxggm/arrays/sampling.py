@@ -14,10 +14,10 @@ from jaxggm.arrays.vectors import as_vector, pad
 from jaxggm.engine import passes
 from jaxggm.engine.derivatives import Field, derivative
 from jaxggm.engine.sharing import ROWS, VECTOR, across, joined, owned
-from jaxggm.engine.substitution import unless_singular
+from jaxggm.engine.substitution import passed_on, regressed, rows_at, unless_singular
 from jaxggm.errors import InputError
-from jaxggm.kernels.fronts import Front, extend, product
-from jaxggm.kernels.indexing import add_at, read, take, write
+from jaxggm.kernels.fronts import product
+from jaxggm.kernels.indexing import read, write
 from jaxggm.kernels.meshes import on_any_mesh, sealed
 from jaxggm.schedule.levels import Chunks, Levels
 
@@ -49,10 +49,6 @@ def _sample(key: Array, plan: Plan, precision: Array, shape: tuple[int, ...]) ->
     return noise.T.reshape(*shape, plan.p)
 
 
-def _rows(values: Array, vertices: Array) -> Array:
-    return jnp.where(vertices[..., None] >= 0, take(values, jnp.maximum(vertices, 0)), 0)
-
-
 def _root(covariance: Array) -> Array:
     return jnp.sqrt(covariance) if covariance.shape[-1] == 1 else lax.linalg.cholesky(covariance)
 
@@ -65,11 +61,9 @@ def _colour(levels: Levels, factored: passes.Factor, noise: Array) -> Array:
     for chunks, stored in reversed(list(zip(levels.classes, factored.conditionals, strict=True))):
 
         def body(number: Array, x: Array, chunks: Chunks = chunks, stored: Any = stored) -> Array:
-            psi, d = passes.chunk_of(stored, number)
-            own, given = read(chunks.residuals, number), read(chunks.separators, number)
-            return add_at(
-                x, own, product(psi, _rows(x, given)) + product(_root(d), _rows(noise, own))
-            )
+            root = _root(read(stored.covariance, number))
+            own = product(root, rows_at(noise, chunks.residuals, number))
+            return regressed(chunks, stored, number, own, x)
 
         x = passes.downward(chunks, body, x)
     return x * jnp.where(jnp.isnan(factored.log_det), np.nan, jnp.ones_like(factored.log_det))
@@ -113,22 +107,21 @@ def _pulled_back(levels: Levels, precision: Array, noise: Array, u: Array) -> tu
             u = joined(levels.share, u)
 
         def body(number: Array, state: Any, chunks: Chunks = chunks, stored: Any = stored) -> Any:
-            own = _rows(state[0], read(chunks.residuals, number))
-            passed = product(read(stored.regression, number).mT, own)
-            given = read(chunks.separators, number)
-            return add_at(state[0], given, passed), write(state[1], own, number)
+            own = rows_at(state[0], chunks.residuals, number)
+            return passed_on(chunks, stored, number, own, state[0]), write(state[1], own, number)
 
         empty = jnp.zeros((*chunks.residuals.shape, u.shape[1]), u.dtype)
         u, total = passes.upward(chunks, body, (u, empty))
         totals.append(total)
 
-    def front(kind: int, number: Array, separator: Array) -> tuple[Front]:
+    def terms(kind: int, number: Array) -> Any:
         chunks, own = levels.classes[kind], read(totals[kind], number)
-        psi, d = passes.chunk_of(factored.conditionals[kind], number)
-        by_psi = product(own, _rows(x, read(chunks.separators, number)).mT)
-        (by_d,) = jax.vjp(_root, d)[1](
-            product(own, _rows(noise, read(chunks.residuals, number)).mT)
-        )
-        return (extend(psi, -product(d, product(by_d, d)), separator, -product(d, by_psi) / 2),)
+        d = read(factored.conditionals[kind].covariance, number)
+        (by_d,) = jax.vjp(_root, d)[1](product(own, rows_at(noise, chunks.residuals, number).mT))
 
-    return passes.spread(levels, (factored.pool,), len(precision), front)[0].marginals, x
+        def shift(piece: Array) -> Array:
+            return -product(d, product(own, rows_at(x, chunks.separators, piece).mT)) / 2
+
+        return -product(d, product(by_d, d)), shift
+
+    return passes.spread(levels, factored, len(precision), terms)[0].marginals, x

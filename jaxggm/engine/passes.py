@@ -4,6 +4,7 @@ Vectors here are padded pattern vectors. A pass is one loop for each class of no
 of nodes of one level, so its program does not depend on the number of nodes or levels.
 
 Only the nodes' residual rows are kept. Whole fronts lie in a pool, and only while they are live.
+The chunks of a tiled class are the panels of `engine.tiles`.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxggm.engine import tiles
 from jaxggm.engine.sharing import OWN, SAME, VECTOR, across, joined, once, owned, summed
 from jaxggm.kernels.fronts import Conditional, Front, eliminate, eliminate_tangent, extend, product
 from jaxggm.kernels.indexing import add_at, loop, read, read_run, take, write, write_run
@@ -22,6 +24,8 @@ from jaxggm.kernels.meshes import sealed, traced_once
 from jaxggm.schedule.levels import Chunks, Levels, place_of
 
 State = TypeVar("State")
+# For a class and a chunk: the `B` of `fronts.extend`, and a function from each piece to its `A`.
+Terms = Callable[[int, Array], tuple[Array, Callable[[Array], Array]]]
 
 
 class Factor(NamedTuple):
@@ -68,6 +72,16 @@ def downward(chunks: Chunks, body: Callable[[Array, State], State], state: State
     return upward(chunks, step, (jnp.asarray(_count(chunks) - np.int32(1)), state))[1]
 
 
+def across_separator(
+    chunks: Chunks, number: Array, body: Callable[[Array, State], State], state: State
+) -> State:
+    """Run `body` on each piece of a chunk's separator. Only a panel has more than one."""
+    if chunks.pieces is None:
+        return body(number, state)
+    first = read(chunks.pieces, number, 0)
+    return loop(first, first + read(chunks.pieces, number, 1), body, state)
+
+
 def _count(chunks: Chunks) -> Any:
     return np.int32(len(chunks.starts)) if chunks.count is None else chunks.count
 
@@ -96,9 +110,17 @@ def _put(every: Any, one: Any, number: Array) -> Any:
 
 
 def _collect(
-    levels: Levels, vector: Array, pool: Array, stored: Sequence[Any], body: Callable[..., Any]
+    levels: Levels,
+    vector: Array,
+    pool: Array,
+    stored: Sequence[Any],
+    of_front: Callable[..., Any],
+    of_panel: Callable[..., Any],
 ) -> tuple[Array, tuple[Any, ...]]:
-    """Assemble fronts from the leaves up: `to_store, half_update = body(class, chunk, front)`.
+    """Assemble fronts from the leaves up, and eliminate them by one of
+
+        to_store, half_update = of_front(class, chunk, front)
+        pool, stored = of_panel(class, panel, pool, RR, stored)
 
     The pool holds halves. It starts as zeros, and a slab is cleared once it has been used.
     """
@@ -106,6 +128,9 @@ def _collect(
 
     def step(kind: int, number: Array, state: Any) -> Any:
         (pool, stored), chunks = state, levels.classes[kind]
+        if chunks.pieces is not None:
+            panel = tiles.Panel(chunks, number)
+            return of_panel(kind, panel, *tiles.assemble(panel, pool, halves), stored)
         (size, r, s), start = _sizes(chunks), read(chunks.starts, number)
         values = take(halves, read(chunks.entries, number))
         rows = read_run(pool, start, size * r * (r + s))
@@ -113,7 +138,7 @@ def _collect(
         own = rows[: size * r * r].reshape(size, r, r)
         cross = rows[size * r * r :].reshape(size, r, s)
         rest = read_run(pool, start + len(rows), size * s * s).reshape(size, s, s)
-        result, update = body(kind, number, Front(own + own.mT, cross, rest))
+        result, update = of_front(kind, number, Front(own + own.mT, cross, rest))
         if s:
             # The barrier ends every read of the pool before its writes, which can then be in place.
             pool = add_at(pool, _in_parents(chunks, number), lax.optimization_barrier(update))
@@ -129,46 +154,57 @@ def _collect(
     return pool, tuple(results)
 
 
-def spread(
-    levels: Levels,
-    pools: tuple[Array, ...],
-    length: int,
-    body: Callable[..., tuple[Front, ...]],
-    keep: bool = False,
-) -> tuple[Covariances, tuple[Array, ...]]:
-    """Fill each pool from the roots down, with `fronts = body(class, chunk, *separators)`.
+def _descend(
+    chunks: Chunks,
+    factor: Conditional,
+    terms: Callable[[Array], Any] | None,
+    number: Array,
+    pool: Array,
+) -> tuple[Array, Any]:
+    """Fill a chunk's slab from its parents'. Also returns its SS blocks, unless they are tiled."""
+    own, shift = (read(factor.covariance, number), None) if terms is None else terms(number)
+    if chunks.pieces is not None:
+        panel = tiles.Panel(chunks, number)
+        return tiles.extend(panel, tiles.fetch(panel, pool), factor.regression, own, shift), None
+    # What the padding reads is multiplied by zero.
+    separator = lax.optimization_barrier(take(pool, _in_parents(chunks, number)))
+    front = extend(read(factor.regression, number), own, separator, shift and shift(number))
+    return _with_front(
+        pool, lax.optimization_barrier(front), read(chunks.starts, number)
+    ), separator
 
-    `separators` are the node's blocks of its parent's fronts. The first pool gives the result.
-    """
+
+def spread(
+    levels: Levels, factored: Factor, length: int, terms: Terms | None = None, keep: bool = False
+) -> tuple[Covariances, Array]:
+    """Fill the pool from the roots down: with `inv(K)`, or else as the `terms` extend each front."""
 
     def step(kind: int, number: Array, state: Any) -> Any:
-        (pools, vector, kept), chunks = state, levels.classes[kind]
-        places, start = _in_parents(chunks, number), read(chunks.starts, number)
-        # What the padding reads is multiplied by zero.
-        separators = lax.optimization_barrier([take(pool, places) for pool in pools])
-        fronts = lax.optimization_barrier(body(kind, number, *separators))
-        pools = tuple(_with_front(*pair, start) for pair in zip(pools, fronts, strict=True))
-        values = take(pools[0], start + read(chunks.homes, number))
+        (pool, vector, kept), chunks = state, levels.classes[kind]
+        own = terms and partial(terms, kind)
+        pool, separator = _descend(chunks, factored.conditionals[kind], own, number, pool)
+        values = take(pool, read(chunks.starts, number) + read(chunks.homes, number))
         vector = add_at(vector, read(chunks.entries, number), values)
-        return pools, vector, _put(kept, separators[0], number) if keep else None
+        return pool, vector, None if kept is None else _put(kept, separator, number)
 
     length = length if levels.share is None else len(levels.share.owned)
-    vector, separators = jnp.zeros(length, pools[0].dtype), []
+    pool, vector, separators = factored.pool, jnp.zeros(length, factored.pool.dtype), []
     for kind, chunks in reversed(list(enumerate(levels.classes))):
-        shape = chunks.separators.shape
-        kept = jnp.zeros((*shape, shape[2]), vector.dtype) if keep else None
-        pools, vector, kept = downward(chunks, partial(step, kind), (pools, vector, kept))
+        shape, keeps = chunks.separators.shape, keep and chunks.pieces is None
+        kept = jnp.zeros((*shape, shape[2]), vector.dtype) if keeps else None
+        pool, vector, kept = downward(chunks, partial(step, kind), (pool, vector, kept))
         separators.append(kept)
     vector = joined(levels.share, owned(levels.share, vector))
-    return Covariances(vector, tuple(separators[::-1])), pools
+    return Covariances(vector, tuple(separators[::-1])), pool
 
 
 def blank(levels: Levels, dtype: Any) -> Factor:
     """Zeros in the shape of a factor."""
 
     def zeros(chunks: Chunks) -> Conditional:
-        shape, s = chunks.residuals.shape, chunks.separators.shape[2]
-        return Conditional(jnp.zeros((*shape, s), dtype), jnp.zeros((*shape, shape[2]), dtype))
+        size, r, s = _sizes(chunks)
+        psi = jnp.zeros((len(chunks.separators), size, r, s), dtype)
+        return Conditional(psi, jnp.zeros((len(chunks.residuals), size, r, r), dtype))
 
     pool = jnp.zeros(levels.pool_length, dtype)
     pivots = jnp.zeros(sum(each.residuals.size for each in levels.classes), dtype)
@@ -184,14 +220,22 @@ def factor(levels: Levels, precision: Array, space: Factor | None = None) -> Fac
 
 @traced_once
 def _factor(levels: Levels, precision: Array, space: Factor) -> Factor:
-    def body(kind: int, number: Array, front: Front) -> Any:
+    def of_front(kind: int, number: Array, front: Front) -> Any:
         live = read(levels.classes[kind].residuals, number) >= 0
         conditional, update, pivots = eliminate(front, live)
         return (conditional, pivots), update
 
+    def of_panel(kind: int, panel: tiles.Panel, pool: Array, own: Array, stored: Any) -> Any:
+        (psis, ds), every = stored
+        pool, (psis, d), pivots = tiles.eliminate(panel, pool, own, psis)
+        ds, every = _put((ds, every), (d, pivots), panel.number)
+        return pool, (Conditional(psis, ds), every)
+
     ones = [jnp.ones(each.residuals.shape, precision.dtype) for each in levels.classes]
     empty = list(zip(space.conditionals, ones, strict=True))
-    pool, stored = _collect(levels, precision, jnp.zeros_like(space.pool), empty, body)
+    pool, stored = _collect(
+        levels, precision, jnp.zeros_like(space.pool), empty, of_front, of_panel
+    )
     conditionals, by_class = zip(*stored, strict=True)
     pivots = jnp.concatenate([each.ravel() for each in by_class])
     logs, cut = jnp.log(pivots), sum(each.size for each in by_class[: levels.below])
@@ -207,13 +251,7 @@ def covariances(
     levels: Levels, factored: Factor, length: int, for_products: bool
 ) -> tuple[Covariances, Factor]:
     """`inv(K)` as a vector of `length`, and the factor with the pool that this has used."""
-
-    def body(kind: int, number: Array, separator: Array) -> tuple[Front]:
-        psi, d = chunk_of(factored.conditionals[kind], number)
-        return (extend(psi, d, separator),)
-
-    keep = for_products and levels.keeps_separators
-    sigma, (pool,) = spread(levels, (factored.pool,), length, body, keep)
+    sigma, pool = spread(levels, factored, length, keep=for_products and levels.keeps_separators)
     return sigma, factored._replace(pool=pool)
 
 
@@ -229,18 +267,46 @@ def marginals(levels: Levels, factored: Factor, length: int) -> Array:
 def hessian_product(levels: Levels, factored: Factor, sigma: Covariances, change: Array) -> Array:
     """`inv(K) dK inv(K)` on the pattern, for dK in `change`."""
 
-    def up(kind: int, number: Array, front: Front) -> Any:
+    def of_front(kind: int, number: Array, front: Front) -> Any:
         return eliminate_tangent(chunk_of(factored.conditionals[kind], number), front)
 
+    def of_panel(kind: int, panel: tiles.Panel, pool: Array, own: Array, stored: Any) -> Any:
+        factor = factored.conditionals[kind]
+        pool, (psis, d) = tiles.eliminate_tangent(panel, pool, own, stored.regression, factor)
+        return pool, Conditional(psis, write(stored.covariance, d, panel.number))
+
+    def terms(kind: int, number: Array) -> Any:
+        def shift(piece: Array) -> Array:
+            kept, row = sigma.separators[kind], read(rows[kind], piece)
+            return row if kept is None else product(row, read(kept, piece))
+
+        return read(tangents[kind].covariance, number), shift
+
     empty = blank(levels, change.dtype)
-    pool, tangents = _collect(levels, change, empty.pool, empty.conditionals, up)
+    pool, tangents = _collect(levels, change, empty.pool, empty.conditionals, of_front, of_panel)
+    pool, rows = _times_separators(levels, factored, sigma, pool, [t.regression for t in tangents])
+    return -spread(levels, factored._replace(pool=pool), len(change), terms)[0].marginals
 
-    def down(kind: int, number: Array, separator: Array, *redone: Array) -> tuple[Front, ...]:
-        psi, d = chunk_of(factored.conditionals[kind], number)
-        by_psi, by_d = chunk_of(tangents[kind], number)
-        marginal = redone[0] if redone else chunk_of(sigma.separators[kind], number)
-        changed = extend(psi, by_d, separator, product(by_psi, marginal))
-        return (changed, extend(psi, d, marginal)) if redone else (changed,)
 
-    pools = (pool,) if sigma.separators[0] is not None else (pool, jnp.zeros_like(pool))
-    return -spread(levels, pools, len(change), down)[0].marginals
+def _times_separators(
+    levels: Levels, factored: Factor, sigma: Covariances, pool: Array, rows: list[Array]
+) -> tuple[Array, list[Array]]:
+    """Multiply `rows` by the separators' covariances where those were not kept, and are redone."""
+
+    def step(kind: int, number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (pool, row), chunks = state, levels.classes[kind]
+        factor = factored.conditionals[kind]
+        if chunks.pieces is not None:
+            panel = tiles.Panel(chunks, number)
+            pool, row = tiles.times_separator(panel, tiles.fetch(panel, pool), row)
+            own = read(factor.covariance, number)
+            return tiles.extend(panel, pool, factor.regression, own, None), row
+        pool, separator = _descend(chunks, factor, None, number, pool)
+        if sigma.separators[kind] is None:
+            row = write(row, product(read(row, number), separator), number)
+        return pool, row
+
+    redone = [kind for kind, kept in enumerate(sigma.separators) if kept is None]
+    for kind in reversed(range(min(redone, default=len(rows)), len(rows))):
+        pool, rows[kind] = downward(levels.classes[kind], partial(step, kind), (pool, rows[kind]))
+    return pool, rows

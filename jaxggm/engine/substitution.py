@@ -16,24 +16,22 @@ from jaxggm.kernels.indexing import add_at, read, take
 from jaxggm.kernels.meshes import sealed
 from jaxggm.schedule.levels import Chunks, Levels
 
+# The index of one factor in a stack of them, or none.
+Which = tuple[Array, ...]
+
 
 @across((OWN, ROWS), ROWS)
 def substitute(
-    levels: Levels, conditionals: tuple[Conditional, ...], b: Array, which: tuple[Array, ...] = ()
+    levels: Levels, conditionals: tuple[Conditional, ...], b: Array, which: Which = ()
 ) -> Array:
     """`inverse(K) b`, from the `conditionals` of `passes.factor`, or `which` of a stack of them."""
 
     def up(chunks: Chunks, stored: Conditional, number: Array, b: Array) -> Array:
-        """`b_S += Psi' b_R`."""
-        own = _rows_at(b, read(chunks.residuals, number))
-        passed = product(own.mT, read(stored.regression, *which, number)).mT
-        return add_at(b, read(chunks.separators, number), passed)
+        return passed_on(chunks, stored, number, rows_at(b, chunks.residuals, number), b, which)
 
     def down(chunks: Chunks, stored: Conditional, number: Array, x: Array) -> Array:
-        """`x_R = Psi x_S + D b_R`."""
-        psi, d = (read(each, *which, number) for each in stored)
-        own, given = read(chunks.residuals, number), read(chunks.separators, number)
-        return add_at(x, own, product(psi, _rows_at(x, given)) + product(d, _rows_at(b, own)))
+        own = product(read(stored.covariance, *which, number), rows_at(b, chunks.residuals, number))
+        return regressed(chunks, stored, number, own, x, which)
 
     classes = list(zip(levels.classes, conditionals, strict=True))
     b = owned(levels.share, b)
@@ -61,5 +59,32 @@ def unless_singular(levels: Levels, factored: passes.Factor, diagonal: Array) ->
     return factored._replace(log_det=jnp.where(definite, factored.log_det, np.nan))
 
 
-def _rows_at(values: Array, vertices: Array) -> Array:
+def passed_on(
+    chunks: Chunks, stored: Conditional, number: Array, own: Array, b: Array, which: Which = ()
+) -> Array:
+    """`b_S += Psi' own`, for one chunk."""
+
+    def body(piece: Array, b: Array) -> Array:
+        passed = product(own.mT, read(stored.regression, *which, piece)).mT
+        return add_at(b, read(chunks.separators, piece), passed)
+
+    return passes.across_separator(chunks, number, body, b)
+
+
+def regressed(
+    chunks: Chunks, stored: Conditional, number: Array, own: Array, x: Array, which: Which = ()
+) -> Array:
+    """`x_R += Psi x_S + own`, for one chunk."""
+
+    def body(piece: Array, total: Array) -> Array:
+        psi = read(stored.regression, *which, piece)
+        return total + product(psi, rows_at(x, chunks.separators, piece))
+
+    total = passes.across_separator(chunks, number, body, own)
+    return add_at(x, read(chunks.residuals, number), total)
+
+
+def rows_at(values: Array, table: Array, number: Array) -> Array:
+    """The rows of `values` for the vertices in `table[number]`, with zeros for the padding."""
+    vertices = read(table, number)
     return jnp.where(vertices[..., None] >= 0, take(values, jnp.maximum(vertices, 0)), 0)

@@ -42,24 +42,30 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def _transposed_product(a: Array, b: Array) -> Array:
-    # Folded into the product, the transposition would send it to a library that is half as fast.
-    return product(a.mT if _written_out(a.mT, b) else lax.optimization_barrier(a.mT), b)
+def transposed(a: Array) -> Array:
+    """`a'` for the left of a product, which it would otherwise send to a slower library."""
+    return lax.optimization_barrier(a.mT)
 
 
 def _update(front: Front, psi: Array, own_psi: Array) -> Array:
     """Half of `[Psi; I]' F [Psi; I]`. An error in `Psi` enters this only in the second order."""
-    return front.rest + _transposed_product(psi, front.cross + own_psi / 2)
+    right = front.cross + own_psi / 2
+    return front.rest + product(psi.mT if _written_out(psi.mT, right) else transposed(psi), right)
+
+
+def inverted(own: Array, live: Array) -> tuple[Array, Array]:
+    """`inv(F_RR)` and its pivots, where `live` is `(batch, r)` and false in the padding."""
+    padding = jnp.eye(live.shape[1], dtype=bool)[None] & ~live[:, None]
+    return invert(own + padding.astype(own.dtype))
 
 
 def eliminate(front: Front, live: Array) -> tuple[Conditional, Array, Array]:
-    """Factor out R, where `live` is `(batch, r)` and false in the padding.
+    """Factor out the `live` part of R.
 
     Returns `D = inv(F_RR)` and `Psi = -D F_RS`; half the update `F_SS + F_SR Psi` that the parent
     adds to its front; and the pivots, whose product is `det(F_RR)`.
     """
-    padding = jnp.eye(live.shape[1], dtype=bool)[None] & ~live[:, None]
-    d, pivots = invert(front.own + padding.astype(front.own.dtype))
+    d, pivots = inverted(front.own, live)
     psi = -product(d, front.cross)
     return Conditional(psi, d), _update(front, psi, product(front.own, psi)), pivots
 

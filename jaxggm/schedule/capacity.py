@@ -21,8 +21,9 @@ def burden(seconds: float, classes: int) -> float:
     """What to minimise in a program with this time for one pass, and this many size classes.
 
     A class takes about a second to compile. It earns that by saving a third of a pass, or 5 ms.
+    A long pass is run fewer times, and a class must save a seventieth of it besides.
     """
-    return math.log(seconds + 3e-5, 1.5) + seconds * _PASSES.get() + classes
+    return math.log(seconds + 3e-5, 1.5) + 70 * math.log1p(seconds * _PASSES.get() / 70) + classes
 
 
 @contextmanager

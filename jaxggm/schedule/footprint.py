@@ -30,7 +30,8 @@ def footprint(graph: Graph, tree: JunctionTree, accelerator: bool, devices: int)
     at, length = placement_of(tree, accelerator, devices), graph.p + graph.m
     common_vertices, _, common_edges, own = Sharing(graph, at).extents
     # The factors of K and of the preconditioner, room to make one in, and the links.
-    by_class = at.slots * (3 * 8 * at.r * (at.r + at.s) + 16 * at.s + 4 * at.r)
+    residuals, pieces = at.room
+    by_class = residuals * at.r * (3 * 8 * at.r + 4) + pieces * at.s * (3 * 8 * at.r + 20)
     # The pool is there twice. The widest front is taken apart in some five copies.
     fronts = 2 * 8 * at.pool_length + 5 * 8 * int((at.sizes * (at.r + at.s) ** 2).max())
     # For each value: the history, other vectors, and a patch's row.

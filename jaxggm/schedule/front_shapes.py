@@ -1,6 +1,6 @@
 """Fit a junction tree to the few front shapes that the level pass is compiled for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,10 @@ from jaxggm.schedule.capacity import burden, round_up
 from jaxggm.schedule.coarsen import Nodes, Outline, merge
 
 MOST_SHAPES = 13
+# A tree is tiled only if its widest node is more than this many tiles wide.
+_FEWEST_TILES = 4
+# The sides that tiles may have, and how many classes they are worth in compiling.
+TILES, _TILED_CLASSES = (48, 64, 96, 128), 2
 
 
 class Shape(NamedTuple):
@@ -20,15 +24,20 @@ class Shape(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Shapes that grow in separator and width, and the side of the largest roots, or 0."""
+    """Shapes that grow in separator and width, and then a class for the widest nodes, or none.
+
+    That has either the side of the largest roots, or the side of a `tile`.
+    """
 
     shapes: tuple[Shape, ...]
-    root: int
+    root: int = 0
+    tile: int = 0
 
     @property
     def classes(self) -> tuple[Shape, ...]:
         """Every shape, in the order of the pass up."""
-        return (*self.shapes, Shape(self.root, 0)) if self.root else self.shapes
+        last = Shape(self.root or self.tile, self.tile)
+        return (*self.shapes, last) if last.residual else self.shapes
 
 
 def node_seconds(residual: np.ndarray | int, separator: np.ndarray | int) -> np.ndarray:
@@ -37,6 +46,18 @@ def node_seconds(residual: np.ndarray | int, separator: np.ndarray | int) -> np.
     products = r * (r * r + 2 * r * s + 2 * s * s)
     rate = np.clip(0.25e9 * (r + s), 2e9, 20e9)
     return 3e-8 + 5e-9 * s * s + 1.5e-9 * (r + s) ** 2 + products / rate
+
+
+def tiled_seconds(residual: np.ndarray, separator: np.ndarray, side: int) -> np.ndarray:
+    """The same for a node in tiles. With `m` tiles beside it, a panel takes `1.5 m (m + 3)` products."""
+    panels, shared = -(-residual // side), -(-separator // side)
+
+    def products(n: np.ndarray) -> np.ndarray:
+        return n * (n - 1.0) * (n + 4) / 2
+
+    each = 2e-6 + 0.8e-9 * side**2 + 2 * side**3 / 40e9
+    moved = 4e-9 * side**2 * shared * (shared + 1)
+    return each * (products(panels + shared) - products(shared) + 6 * panels) + moved
 
 
 def relax(tree: Outline) -> tuple[np.ndarray, Outline, np.ndarray]:
@@ -66,40 +87,55 @@ def _seconds(r: np.ndarray, s: np.ndarray, shape: Shape) -> np.ndarray:
     return np.where(fits, -(-r // shape.residual) * node_seconds(*shape), np.inf)
 
 
-def choose_layout(tree: Outline) -> tuple[Layout, float]:
-    """The layout that makes a pass over `tree` cheapest, and its predicted seconds on a CPU."""
+def choose_layout(tree: Outline, accelerator: bool) -> Layout:
+    """The layout that makes a pass over `tree` cheapest. Tiles are too small for an accelerator."""
     base = int(tree.width.max()) + 1
     keys, counts = np.unique((tree.residual * base + tree.separator), return_counts=True)
     # Only a root has an empty separator, so the distinct sizes can stand in for the tree.
     r, s = np.divmod(keys, base)
     sizes = Outline(np.where(s == 0, -1, 0), r, s)
 
-    def cost(layout: Layout) -> float:
-        rooted = np.where(_in_root_class(sizes, layout.root), node_seconds(layout.root, 0), np.inf)
-        others = (_seconds(r, s, shape) for shape in layout.shapes)
-        return float(counts @ np.minimum.reduce([rooted, *others]))
-
     def price(layout: Layout) -> float:
-        return burden(cost(layout), len(layout.classes))
+        rooted = np.where(_in_root_class(sizes, layout.root), node_seconds(layout.root, 0), np.inf)
+        seconds = counts @ np.minimum.reduce([rooted, *_costs(sizes, layout)])
+        return burden(
+            seconds, len(layout.shapes) + bool(layout.root) + _TILED_CLASSES * bool(layout.tile)
+        )
 
     largest = int(r[s == 0].max())
     options = []
     for root in (0, round_up(largest + largest // 16, steps=2 if largest <= 32 else 8)):
         rest = ~_in_root_class(sizes, root)
-        options.append(Layout(_choose_shapes(r[rest], s[rest], counts[rest]), root))
-    layout = min(options, key=price)
-    return layout, cost(layout)
+        options.append(Layout(_choose_shapes(r[rest], s[rest], counts[rest], np.inf), root))
+    for tile in () if accelerator else (side for side in TILES if base > _FEWEST_TILES * side):
+        options.append(Layout(_choose_shapes(r, s, counts, tiled_seconds(r, s, tile)), tile=tile))
+    return min(options, key=price)
 
 
-def _choose_shapes(r: np.ndarray, s: np.ndarray, counts: np.ndarray) -> tuple[Shape, ...]:
-    """Add the shape that saves most, one at a time, and then revisit each choice."""
+def _costs(tree: Outline, layout: Layout) -> list[np.ndarray]:
+    """The cost of each node in each shape, and last in tiles."""
+    costs = [_seconds(tree.residual, tree.separator, shape) for shape in layout.shapes]
+    return (
+        costs + [tiled_seconds(tree.residual, tree.separator, layout.tile)]
+        if layout.tile
+        else costs
+    )
+
+
+def _choose_shapes(
+    r: np.ndarray, s: np.ndarray, counts: np.ndarray, otherwise: Any
+) -> tuple[Shape, ...]:
+    """Add the shape that saves most, one at a time, and then revisit each choice.
+
+    `otherwise` is the cost of each size of node if it takes none of them.
+    """
     if not len(r):
         return ()
     rungs = [1]
     while rungs[-1] < (r + s).max():
         rungs.append(_rung(rungs[-1] + 1))
     shapes = [Shape(a, b) for b in rungs for a in rungs if b <= 8 * a and a <= 4 * b]
-    table = np.stack([_seconds(r, s, shape) * counts for shape in shapes])
+    table = np.stack([np.minimum(_seconds(r, s, shape), otherwise) * counts for shape in shapes])
     separator, width = np.array([(shape.separator, sum(shape)) for shape in shapes]).T
 
     def extend(chosen: list[int]) -> tuple[list[int], float]:
@@ -126,8 +162,7 @@ def classify(tree: Outline, layout: Layout) -> np.ndarray:
     """
     kind = np.zeros(len(tree.parent), dtype=np.int64)
     rooted = _in_root_class(tree, layout.root)
-    if len(layout.shapes) > 1:
-        costs = [_seconds(tree.residual, tree.separator, shape) for shape in layout.shapes]
+    if len(costs := _costs(tree, layout)) > 1:
         cheapest = np.argmin(costs, axis=0)
         for later in range(1, len(costs)):
             kind += subtree_sums(tree.parent, cheapest >= later) > 0
@@ -137,12 +172,14 @@ def classify(tree: Outline, layout: Layout) -> np.ndarray:
 def fill(nodes: Nodes, layout: Layout) -> tuple[Nodes, np.ndarray]:
     """Cut and merge nodes until each residual fits its class snugly. Also returns the classes."""
     kind = classify(nodes.outline, layout)
-    room = np.array([shape.residual for shape in layout.classes])
-    nodes, origin = _cut(nodes, room[kind])
+    room = np.array([shape.residual for shape in layout.classes])[kind]
+    if layout.tile:
+        room = np.where(kind == len(layout.shapes), -(-nodes.residuals.sizes // room) * room, room)
+    nodes, origin = _cut(nodes, room)
     kind = kind[origin]
 
     # A child can join its parent wherever the parent has room, which stands in for its separator.
-    outline = Outline(nodes.parent, nodes.residuals.sizes, room[kind])
+    outline = Outline(nodes.parent, nodes.residuals.sizes, room[origin])
     top, outline, group = merge(outline, lambda r, _, up_r, up_room: r + up_r <= up_room)
     return nodes.merged(top, outline, group), kind[top]
 

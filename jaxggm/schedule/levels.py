@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class Chunks(NamedTuple):
     """The nodes of one class, `size` to a chunk, with children in earlier chunks than parents.
 
     While it is live, a chunk has a *slab* in the pool: the RR blocks of its nodes' fronts, then
-    their RS blocks, then their SS blocks.
+    their RS blocks, then their SS blocks. In a tiled class a chunk is a panel (`engine.tiles`).
 
     Attributes
     ----------
@@ -38,10 +39,13 @@ class Chunks(NamedTuple):
     residuals, separators
         `(capacity, size, r)` and `(capacity, size, s)` vertices, -1 in the padding.
     links
-        `(capacity, 3, size, s)` where each separator variable lies in the parent's front: its row
-        in RR or SS; its column there; and its row or its column in RS.
+        `(capacity, 4, size, s)` where each separator variable lies in the parent's front: which
+        block it is of; its row in that block, and in the later blocks; and its column.
     entries, homes
         `(capacity, room)` the pattern values in each chunk, and their places in its slab.
+    pieces
+        `(capacity, 3)` in a tiled class, whose `separators` and `links` have a row for each tile:
+        a panel's first row; its number of rows; and that again if it is its node's last panel.
     """
 
     count: Any
@@ -51,6 +55,7 @@ class Chunks(NamedTuple):
     links: Any
     entries: Any
     homes: Any
+    pieces: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +76,7 @@ class Levels:
     def front_entries(self) -> int:
         """The room for all fronts, which measures the work of a pass."""
         return sum(
-            math.prod(each.residuals.shape[-3:-1])
+            math.prod(each.separators.shape[-3:-1])
             * (each.residuals.shape[-1] + each.separators.shape[-1]) ** 2
             for each in self.classes
         )
@@ -109,12 +114,20 @@ def levels_of(
     def stacked(k: int) -> Chunks:
         each = [at.chunks(k, device, static, 0, sharing.local) for device in range(sharing.devices)]
         return Chunks(
-            *(None if some[0] is None else np.stack(some) for some in zip(*each, strict=True))
+            *(None if some[0] is None else _stack(some) for some in zip(*each, strict=True))
         )
 
     p = np.full(sharing.devices, sharing.extents.vertices, np.int32)
     classes = (stacked(k) for k in range(len(placement.r)))
     return Levels(tuple(classes), p, placement.pool_length, None, placement.below, placement.joint)
+
+
+def _stack(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+    shape = np.max([each.shape for each in arrays], axis=0).astype(int)
+    result = np.full((len(arrays), *shape), -1, np.int32)
+    for number, each in enumerate(arrays):
+        result[number, *map(slice, each.shape)] = each
+    return result
 
 
 class _Places:
@@ -125,28 +138,88 @@ class _Places:
         self.placement, self.above = placement, nodes.parent[nodes.separators.rows]
         self.links = self._located(self.above, nodes.separators.values)
         host = np.maximum(nodes.home[i], nodes.home[j])
-        self.homes = place_of(self._located(host, i), self._located(host, j), np)
+        ends = self._located(host, i), self._located(host, j)
+        self.homes, self.blocks = place_of(*ends, np), np.minimum(ends[0][0], ends[1][0])
         devices, self.chunk_count = placement.starts.shape
         slab = np.maximum(placement.device, 0) * self.chunk_count + placement.chunk
         self.held = Ragged.from_pairs(slab[host], np.arange(len(i)), devices * self.chunk_count)
 
-    def _located(self, node: np.ndarray, vertex: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _located(self, node: np.ndarray, vertex: np.ndarray) -> np.ndarray:
+        """The four links of each vertex in a node, from the start of its slab."""
         at = self.placement
         r, s, size, lane = at.r[at.kind], at.s[at.kind], at.sizes[at.kind], at.lane
-        own, cross, rest = (
-            lane * r * r,
-            size * r * r + lane * r * s,
-            size * r * (r + s) + lane * s * s,
+        tiled, (panels, sides) = at.tiled[at.kind], at.tiles
+        slot = at.nodes.slots(node, vertex, r * panels).astype(np.int32)
+        # For R and for S: the first slot, where its first row is and the next, and the same in RS.
+        own, cross = lane * r * r, size * r * r + lane * r * s
+        rest = size * r * (r + s) + lane * s * s
+        table = np.array([[0 * r, own, r, cross, s], [r, rest, s, rest, s]], np.int32)
+        block = slot >= table[1, 0][node]
+        first, row, step, far, far_step = (
+            each.ravel()[2 * node + block] for each in table.transpose(1, 2, 0)
         )
-        slot, rows, columns = at.nodes.slots(node, vertex, r), r[node], s[node]
-        residual = slot < rows
-        slot = np.where(residual, slot, slot - rows)
-        row = np.where(residual, own[node] + slot * rows, rest[node] + slot * columns)
-        return row, slot, np.where(residual, cross[node] + slot * columns, slot)
+        within = slot - first
+        links = np.stack([block, row + within * step, far + within * far_step, within])
+        if len(some := np.flatnonzero(tiled[node])):
+            side, count = r[node[some]], sides[node[some]]
+            block, within = np.divmod(slot[some], side)
+            row = (_before(block, count) - block) * side**2 + within * side
+            links[:, some] = block, row, row, block * side**2 + within
+        return links
+
+    def _in_pool(self, source: np.ndarray, device: int) -> np.ndarray:
+        """The links of some of the separators' variables."""
+        links, at = self.links[:, source], self.placement
+        links[1:3] += at.starts[device, at.chunk[self.above[source]]].astype(np.int32)
+        return links
+
+    def panels(self, k: int, device: int, local: Any) -> Chunks:
+        """The same as `chunks`, for a tiled class."""
+        at, side = self.placement, int(self.placement.r[k])
+        members = np.flatnonzero((at.kind == k) & np.isin(at.device, (device, TOP)))
+        members = members[np.argsort(at.chunk[members])]
+        panels, sides = (each[members] for each in at.tiles)
+        corner, first = np.cumsum(sides) - sides, np.cumsum(panels) - panels
+
+        # A row for each tile along the diagonal of each front, and a spare one.
+        vertices = np.full((sides.sum() + 1) * side, -1, np.int32)
+        links = np.full((4, len(vertices)), _NOWHERE, np.int32)
+        for rows, start in ((at.nodes.residuals, corner), (at.nodes.separators, corner + panels)):
+            source = ranges(rows.offsets[members], rows.sizes[members])
+            place = ranges(start * side, rows.sizes[members])
+            vertices[place] = rows.values[source]
+        links[:, place] = self._in_pool(source, device)
+        vertices = (vertices if local is None else local[vertices]).reshape(-1, 1, side)
+
+        node, number = np.repeat(np.arange(len(members)), panels), ranges(0 * panels, panels)
+        own, beside = corner[node] + number, sides[node] - number - 1
+        pieces, offsets = np.r_[ranges(own + 1, beside), -1], _before(number, sides[node]) * side**2
+        held = self.held.take(at.chunk[members] + self.chunk_count * device * (k < at.below))
+        values = Ragged.from_pairs(
+            first[held.rows] + self.blocks[held.values], held.values, len(node)
+        )
+        table = np.full((2, len(node), values.sizes.max(initial=1)), -1, np.int32)
+        table[0, values.rows, places(values)] = (
+            values.values if local is None else local[values.values]
+        )
+        table[1, values.rows, places(values)] = self.homes[values.values] - offsets[values.rows]
+        spans = np.cumsum(beside) - beside, beside, beside * (number == panels[node] - 1)
+        return Chunks(
+            np.int32(len(node)),
+            (at.starts[device, at.chunk[members]][node] + offsets).astype(np.int32),
+            vertices[own],
+            vertices[pieces],
+            links.reshape(4, -1, 1, side).swapaxes(0, 1)[pieces],
+            table[0],
+            table[1],
+            np.stack(spans, axis=1).astype(np.int32),
+        )
 
     def chunks(self, k: int, device: int, static: bool, room: int, local: Any = None) -> Chunks:
         """Class `k` on one device, where the pattern's values have the `local` positions."""
         at, most = self.placement, self.placement.counts.max(axis=1)
+        if at.tiled[k]:
+            return self.panels(k, device, local)
         size, count, first = int(at.sizes[k]), int(most[k]), int(most[:k].sum())
         # The factor of a large class is too large to pad.
         snug = (
@@ -169,11 +242,6 @@ class _Places:
         def vertices(rows: Ragged, width: int) -> np.ndarray:
             return renamed(by_node(rows, width, -1, lambda source: [rows.values[source]])[:, 0])
 
-        def links(source: np.ndarray) -> list[np.ndarray]:
-            row, slot, cross = (each[source] for each in self.links)
-            base = at.starts[device, at.chunk[self.above[source]]]
-            return [base + row, slot, cross + base * (cross != slot)]
-
         def by_chunk(column: np.ndarray) -> np.ndarray:
             result = np.full((capacity, room or round_up(fullest, steps=2)), -1, dtype=np.int32)
             result[values.rows, places(values)] = column
@@ -187,14 +255,19 @@ class _Places:
             padded(at.starts[device, numbers], capacity),
             vertices(at.nodes.residuals, at.r[k]),
             vertices(at.nodes.separators, at.s[k]),
-            by_node(at.nodes.separators, at.s[k], _NOWHERE, links),
+            by_node(at.nodes.separators, at.s[k], _NOWHERE, partial(self._in_pool, device=device)),
             by_chunk(renamed(values.values)),
             by_chunk(self.homes[values.values]),
         )
 
 
+def _before(row: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """The tiles in the earlier rows of an upper triangle."""
+    return row * side - row * (row - 1) // 2
+
+
 def place_of(a: Any, b: Any, xp: Any) -> Any:
-    """Where the entry of two variables lies, from their links. RS serves for SR too."""
-    (row, slot_a, cross_a), (_, slot_b, cross_b) = a, b
-    alike = (cross_a == slot_a) == (cross_b == slot_b)
-    return xp.where(alike, row + slot_b, cross_a + cross_b)
+    """Where the entry of two variables lies, from their links. A block serves for its mirror too."""
+    (block_a, row_a, far_a, slot_a), (block_b, _, far_b, slot_b) = a, b
+    above = xp.where(block_a == block_b, row_a, far_a) + slot_b
+    return xp.where(block_a <= block_b, above, far_b + slot_a)

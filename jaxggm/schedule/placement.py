@@ -12,7 +12,15 @@ from jaxggm.graph.junction import JunctionTree
 from jaxggm.graph.ragged import Ragged
 from jaxggm.schedule.capacity import round_up
 from jaxggm.schedule.coarsen import Nodes, depths_within, sums_before
-from jaxggm.schedule.front_shapes import Shape, choose_layout, fill, node_seconds, relax
+from jaxggm.schedule.front_shapes import (
+    Layout,
+    Shape,
+    choose_layout,
+    fill,
+    node_seconds,
+    relax,
+    tiled_seconds,
+)
 from jaxggm.schedule.pool import allocate
 from jaxggm.schedule.subtrees import TOP, deal
 
@@ -24,8 +32,9 @@ class Placement(NamedTuple):
     ----------
     kind, device, chunk, lane
         For each node.
-    r, s, sizes, counts
-        For each class: its shape, the nodes in a chunk, and `(devices,)` the chunks in use.
+    r, s, tiled, sizes, counts
+        For each class: its shape or that of its tiles, whether it is tiled, the nodes in a chunk,
+        and `(devices,)` the chunks in use. Here a tiled node is one chunk.
     below
         The number of classes beneath the cut.
     starts
@@ -41,6 +50,7 @@ class Placement(NamedTuple):
     lane: np.ndarray
     r: np.ndarray
     s: np.ndarray
+    tiled: np.ndarray
     sizes: np.ndarray
     counts: np.ndarray
     below: int
@@ -49,39 +59,62 @@ class Placement(NamedTuple):
     pool_length: int
 
     @property
-    def slots(self) -> np.ndarray:
-        """For each class, the nodes that a device has room for."""
-        return self.sizes * self.counts.max(axis=1)
+    def tiles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tiles that each node's residual would take, and its whole front."""
+        return _tiles(self.nodes, self.r[self.kind])
+
+    @property
+    def room(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each class, a device's room for residuals, and for pieces of separators."""
+        (panels, side), (devices, _) = self.tiles, self.starts.shape
+        held = self.kind * devices + np.maximum(self.device, 0)
+
+        def most(each: np.ndarray) -> np.ndarray:
+            summed = np.bincount(held, each, self.counts.size).reshape(-1, devices).max(axis=1)
+            return np.where(self.tiled, summed, self.sizes * self.counts.max(axis=1))
+
+        return most(panels), most(_triangle(side - 1) - _triangle(side - panels - 1))
+
+
+def _tiles(nodes: Nodes, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    panels = -(-nodes.residuals.sizes // side)
+    return panels, panels - (-nodes.separators.sizes // side)
+
+
+def _triangle(side: np.ndarray) -> np.ndarray:
+    return side * (side + 1) // 2
 
 
 def placement_of(tree: JunctionTree, accelerator: bool, devices: int = 1) -> Placement:
     """Fit `tree` to a few shapes, and place it on so many devices."""
     nodes = Nodes.of(tree)
     nodes = nodes.merged(*relax(nodes.outline))
-    layout, _ = choose_layout(nodes.outline)
-    return _placed(*fill(nodes, layout), layout.classes, accelerator, devices)
+    layout = choose_layout(nodes.outline, accelerator)
+    return _placed(*fill(nodes, layout), layout, accelerator, devices)
 
 
 def in_one_front(p: int, side: int) -> Placement:
     """A tree of one node, whose shape depends on `side` alone."""
     nodes = Nodes(np.array([-1]), Ragged.from_sizes([p], np.arange(p)), Ragged.from_sizes([0], []))
-    return _placed(nodes, np.array([0]), (Shape(side, 0),), False, 1)
+    return _placed(nodes, np.array([0]), Layout((), side), False, 1)
 
 
 def _placed(
-    nodes: Nodes, kind: np.ndarray, shapes: tuple[Shape, ...], accelerator: bool, devices: int
+    nodes: Nodes, kind: np.ndarray, layout: Layout, accelerator: bool, devices: int
 ) -> Placement:
+    shapes, (_, residual, separator) = layout.classes, nodes.outline
     r, s = np.array(shapes).T
-    device = np.zeros_like(kind)
+    device, in_tiles = np.zeros_like(kind), (kind == len(layout.shapes)) & (layout.tile > 0)
     if devices > 1:
         # Time and memory count alike. Besides its factor, a vertex has its vectors and patches.
-        seconds, entries = (
-            node_seconds(r, s)[kind],
-            (r * (r + s))[kind] + 60 * nodes.residuals.sizes,
-        )
+        by_tiles = tiled_seconds(residual, separator, layout.tile or 1)
+        seconds = np.where(in_tiles, by_tiles, node_seconds(r, s)[kind])
+        entries = np.where(in_tiles, residual * (residual / 2 + separator), (r * (r + s))[kind])
+        entries += 60 * residual
         device = deal(nodes.parent, seconds / seconds.sum() + entries / entries.sum(), devices)
     used, kind = np.unique(kind + len(shapes) * (device == TOP), return_inverse=True)
     r, s, below = r[used % len(shapes)], s[used % len(shapes)], int((used < len(shapes)).sum())
+    tiled = np.bincount(kind, in_tiles) > 0
 
     depth, place = depths_within(nodes.parent, kind), np.empty_like(kind)
     sizes, counts = np.empty(len(used), np.int64), np.empty((len(used), devices), np.int64)
@@ -89,18 +122,27 @@ def _placed(
         members = np.flatnonzero(kind == k)
         where = np.maximum(device[members], 0), depth[members].max() - depth[members]
         sizes[k], counts[k], place[members] = _chunked(
-            *where, Shape(r[k], s[k]), accelerator, devices
+            *where, Shape(r[k], s[k]), accelerator, devices, tiled[k]
         )
     counts[below:] = counts[below:, :1]
     most = counts.max(axis=1)
     chunk, lane = (np.cumsum(most) - most)[kind] + place // sizes[kind], place % sizes[kind]
-    slabs, rooted = np.repeat(sizes * (r * r + r * s + s * s), most), np.repeat(s == 0, most)
+    slabs = np.tile(np.repeat(sizes * (r * r + r * s + s * s), most), (devices, 1))
+    for number, own in enumerate(slabs):
+        held = in_tiles & np.isin(device, (number, TOP))
+        own[chunk[held]] = _triangle(_tiles(nodes, r[kind])[1][held]) * layout.tile**2
+    rooted = np.repeat(s == 0, most)
     pools = _pools(nodes.parent, device, chunk, slabs, rooted, devices)
-    return Placement(nodes, kind, device, chunk, lane, r, s, sizes, counts, below, *pools)
+    return Placement(nodes, kind, device, chunk, lane, r, s, tiled, sizes, counts, below, *pools)
 
 
 def _chunked(
-    device: np.ndarray, level: np.ndarray, shape: Shape, accelerator: bool, devices: int
+    device: np.ndarray,
+    level: np.ndarray,
+    shape: Shape,
+    accelerator: bool,
+    devices: int,
+    alone: bool,
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """A class's chunk size, each device's chunks, and each node's place: a level in whole chunks.
 
@@ -114,7 +156,7 @@ def _chunked(
         chunks = int((-(-members // size)).sum(axis=1).max())
         return chunks * (step + size * float(node_seconds(*shape)) / speedup)
 
-    most = int(min(most_entries // sum(shape) ** 2, round_up(members.max(), 1)))
+    most = 1 if alone else int(min(most_entries // sum(shape) ** 2, round_up(members.max(), 1)))
     size = min((1 << e for e in range(max(most, 1).bit_length())), key=seconds)
     chunks, order = -(-members // size), np.argsort(group, kind="stable")
     place = (np.cumsum(chunks, axis=1) - chunks).ravel()[group] * size
@@ -134,15 +176,15 @@ def _pools(
 
     A class of roots sends nothing up and is not cleared, so its room is never used again.
     """
-    turns, child = np.arange(len(slabs)), np.flatnonzero(parent >= 0)
-    joined = np.zeros(len(slabs), bool)
+    turns, child = np.arange(len(rooted)), np.flatnonzero(parent >= 0)
+    joined = np.zeros_like(rooted)
     joined[chunk[parent[child[device[child] != device[parent[child]]]]]] = True
-    joint, deaths = int(slabs[joined].sum()), np.where(rooted, len(slabs), turns)
-    starts, longest = np.empty((devices, len(slabs)), np.int64), 0
-    starts[:, joined] = np.cumsum(slabs[joined]) - slabs[joined]
+    joint, deaths = int(slabs[0, joined].sum()), np.where(rooted, len(turns), turns)
+    starts, longest = np.empty_like(slabs), 0
+    starts[:, joined] = np.cumsum(slabs[0, joined]) - slabs[0, joined]
     for number, own in enumerate(starts):
         births, held = turns.copy(), child[np.isin(device[child], (number, TOP))]
         np.minimum.at(births, chunk[parent[held]], chunk[held])
-        offsets, length = allocate(slabs[~joined], births[~joined], deaths[~joined])
+        offsets, length = allocate(slabs[number, ~joined], births[~joined], deaths[~joined])
         own[~joined], longest = joint + offsets, max(longest, length)
     return starts, joint, joint + longest
