@@ -7,6 +7,7 @@ Python can draw a progress bar and see Ctrl-C.
 
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import wait
 from contextlib import nullcontext
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxggm.engine.iteration import (
     RUNNING,
     Program,
     Request,
+    State,
     advance,
     begin,
     finish,
@@ -122,8 +124,7 @@ def _fit(
     """One leg. Processes that must keep `in_step` cannot each go by their own clock."""
     if program.share is None and len(request.s) * max(int(request.max_iter), 100) <= _BRIEF:
         return _whole(program, request)
-    _compile_side_by_side(program, request)
-    state, rounds = _begin(program, request), 2 if len(request.s) <= _BRIEF // 32 else 1
+    state, rounds = _begun(program, request), 2 if len(request.s) <= _BRIEF // 32 else 1
     while True:
         started = time.perf_counter()
         state = _advance(program, state, np.int32(rounds))
@@ -138,11 +139,14 @@ def _fit(
         rounds = int(np.clip(rounds * pace, 1, 8 * rounds))
 
 
-def _compile_side_by_side(program: Program, request: Request) -> None:
+def _begun(program: Program, request: Request) -> State:
+    """Begin a fit. The first time, the programs that advance and finish it compile meanwhile."""
     if (first := _begin.lowered(program, request)) is None:
-        return
+        return _begin(program, request)
     with compiling_aside() as start:
-        start(first)
+        ready = start(first)
         state = first.out_info if program.share is None else placed_shapes(program, first.out_info)
         start(_advance.lowered(program, state, np.int32(1)))
         start(_finish.lowered(program, state, request.s))
+        wait([ready])
+        return _begin(program, request)

@@ -76,12 +76,18 @@ def host_moments(
     step = max(16, _COPIED // max(p, 1))
     blocks = [slice(start, start + step) for start in range(0, n, step)]
     origin = x[share.argmax()].astype(np.float64) if n else np.full(p, np.nan)
-    shift = sum((share[rows] @ (x[rows] - origin) for rows in blocks), start=0 * origin)
+    # One buffer serves every block, since fresh memory costs more than the arithmetic on it.
+    room = np.empty(min(step, n) * p)
+
+    def from_origin(block: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        return np.subtract(block, origin, out=room[: block.size].reshape(block.shape))
+
+    shift = sum((share[rows] @ from_origin(x[rows], origin) for rows in blocks), start=0 * origin)
     i, j = (np.concatenate([np.arange(p), ends]) for ends in edges.T)
 
     s = 0 * origin[i]
     for rows in blocks:
-        centred = np.subtract(x[rows].T, origin[:, None], order="C")
+        centred = from_origin(x[rows].T, origin[:, None])
         centred -= shift[:, None]
         centred *= np.sqrt(share[rows])
         if is_dense(p, len(s)):
@@ -90,5 +96,5 @@ def host_moments(
         count = max(1, _GATHERED // centred.shape[1])
         for start in range(0, len(s), count):
             some = slice(start, start + count)
-            s[some] += np.einsum("en,en->e", centred[i[some]], centred[j[some]])
+            s[some] += np.einsum("en,en->e", centred.take(i[some], 0), centred.take(j[some], 0))
     return origin + shift, s

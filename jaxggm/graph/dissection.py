@@ -4,7 +4,7 @@ Every piece of the graph is cut in the same round of array operations, so there 
 `log(p)` rounds, each linear in the edges.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,16 @@ from jaxggm.graph.sparse import adjacency
 
 # A piece of this many vertices or fewer is not cut again.
 _LEAF = 3
+# More vertices than this are taken as two groups of pieces, which fit the caches better.
+_CACHED = 1 << 17
+
+
+class _Part(NamedTuple):
+    """What is left to cut. The neighbours of number `v` are `near[offsets[v]:offsets[v + 1]]`."""
+
+    vertices: np.ndarray
+    offsets: np.ndarray
+    near: np.ndarray
 
 
 def grid_dimensions(graph: Graph) -> int:
@@ -33,38 +43,42 @@ def level_set_order(graph: Graph, thorough: bool = True) -> np.ndarray:
 
     Without `thorough`, only the level sets from two corners are tried, which is enough on a grid.
     """
-    from scipy.sparse.csgraph import connected_components
-
-    vertices, (offsets, near) = np.arange(graph.p), _rows(graph)
     removed = np.zeros(graph.p, dtype=np.int64)
-    # A graph with no good separators loses few vertices a round; what is left goes by degree.
-    for _ in range(3 * graph.p.bit_length()):
-        if not len(vertices):
-            break
-        removed[vertices] += 1
-        # The matrix is symmetric, and the search for strong components spares its transpose.
-        count, piece = connected_components(_matrix(offsets, near), connection="strong")
-        sizes = np.bincount(piece, minlength=count)
-        stays = ~_separators(offsets, near, piece, sizes, thorough) & (sizes > _LEAF)[piece]
-        vertices, (offsets, near) = vertices[stays], _induced(offsets, near, stays)
-    removed[vertices] += 1
+
+    def dissect(part: _Part, rounds: int) -> None:
+        # A graph with no good separators loses few vertices a round; what is left goes by degree.
+        while len(part.vertices) and rounds:
+            piece = _pieces(part)
+            sizes = np.bincount(piece)
+            first = (np.cumsum(sizes) - sizes / 2 < len(piece) / 2)[piece]
+            if len(piece) > _CACHED and 0.2 < first.mean() < 0.8:
+                dissect(_induced(part, first), rounds)
+                part = _induced(part, ~first)
+                continue
+            removed[part.vertices] += 1
+            cut = _separators(part.offsets, part.near, piece, sizes, thorough)
+            part, rounds = _induced(part, ~cut & (sizes > _LEAF)[piece]), rounds - 1
+        removed[part.vertices] += 1
+
+    matrix = adjacency(graph.p, *np.concatenate([graph.edges[:, ::-1], graph.edges]).T)
+    dissect(_Part(np.arange(graph.p), matrix.indptr, matrix.indices), 3 * graph.p.bit_length())
     return np.lexsort((graph.degrees, -removed))
 
 
-def _rows(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """The neighbours of `v` are `near[offsets[v]:offsets[v + 1]]`."""
-    matrix = adjacency(graph.p, *np.concatenate([graph.edges[:, ::-1], graph.edges]).T)
-    return matrix.indptr, matrix.indices
+def _pieces(part: _Part) -> np.ndarray:
+    from scipy.sparse.csgraph import connected_components
+
+    # The matrix is symmetric, and the search for strong components spares its transpose.
+    return connected_components(_matrix(part.offsets, part.near), connection="strong")[1]
 
 
-def _induced(
-    offsets: np.ndarray, near: np.ndarray, stays: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _induced(part: _Part, stays: np.ndarray) -> _Part:
+    vertices, offsets, near = part
     renamed = np.where(stays, np.cumsum(stays, dtype=np.int32) - 1, -1).take(near)
     kept = np.repeat(stays, np.diff(offsets)) & (renamed >= 0)
     before = np.zeros(len(near) + 1, dtype=np.int32)
     np.cumsum(kept, out=before[1:])
-    return before[offsets[np.append(stays, True)]], renamed[kept]
+    return _Part(vertices[stays], before[offsets[np.append(stays, True)]], renamed[kept])
 
 
 def _matrix(offsets: np.ndarray, near: np.ndarray) -> Any:

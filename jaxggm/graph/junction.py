@@ -31,7 +31,7 @@ class JunctionTree:
         The number of edges that the triangulation adds to the graph.
     triangulation
         The name of the order used, or `"given"` for the user's own. `"auto"` may also end with
-        `"min-degree by blocks"`, `"level sets"` on a solid grid or, for a chordal graph,
+        `"min-degree by blocks"`, `"level sets"` on a large grid or, for a chordal graph,
         `"natural"` (the order of the columns) or `"mcs"` (maximum cardinality search).
     """
 

@@ -71,11 +71,10 @@ def _candidates(graph: Graph) -> dict[str, Elimination]:
     if "min-degree" in tried and _is_thin_and_shallow(tried["min-degree"]):
         return tried
     dimensions = 0 if tried else grid_dimensions(graph)
-    if dimensions == 3:
-        # On a plane grid the level sets gain far less, so that is left to METIS.
+    if dimensions == 3 or (dimensions == 2 and graph.p > NARROW_GRID**2):
         tried["level sets"] = dissected = eliminate(graph, orderings.level_sets(graph))
-        # A few long edges spoil the level sets. A cube's widest node is little more than a face.
-        if NARROW_GRID < _width(dissected) <= 1.5 * graph.p ** (2 / 3):
+        # Holes or a few long edges spoil the level sets. Else the widest node is 1.5 cross-sections.
+        if NARROW_GRID < _width(dissected) <= 1.5 * graph.p ** (1 - 1 / dimensions):
             return tried
     tried["nested-dissection"] = dissected = _by_name(graph, "nested-dissection")
     if dimensions == 2 and NARROW_GRID < _width(dissected) <= 3 * graph.p**0.5:

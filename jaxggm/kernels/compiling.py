@@ -105,10 +105,10 @@ class QuicklyCompiled(Generic[Result]):
 
 
 @contextmanager
-def compiling_aside() -> Iterator[Callable[[Any], None]]:
+def compiling_aside() -> Iterator[Callable[[Any], Any]]:
     """Gives a function that compiles a lowered program in a thread, while Python traces the next.
 
-    It only fills JAX's cache. Any error is met again by the call that needs the program.
+    That returns a future, and only fills JAX's cache. Any error is met again by the call that needs the program.
     """
     wide, device = jax.enable_x64.value, jax.default_device.value
 
@@ -119,8 +119,7 @@ def compiling_aside() -> Iterator[Callable[[Any], None]]:
 
     with uninterrupted(), ThreadPoolExecutor(3) as pool:
 
-        def start(lowered: Any) -> None:
-            if lowered is not None:
-                pool.submit(compiled, lowered)
+        def start(lowered: Any) -> Any:
+            return None if lowered is None else pool.submit(compiled, lowered)
 
         yield start

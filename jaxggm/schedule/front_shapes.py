@@ -10,10 +10,8 @@ from jaxggm.schedule.capacity import burden, round_up
 from jaxggm.schedule.coarsen import Nodes, Outline, merge
 
 MOST_SHAPES = 13
-# A tree is tiled only if its widest node is more than this many tiles wide.
-_FEWEST_TILES = 4
-# The sides that tiles may have, and how many classes they are worth in compiling.
-TILES, _TILED_CLASSES = (48, 64, 96, 128), 2
+# The side of a tile, and how many classes the tiled one is worth in compiling.
+TILE, _TILED_CLASSES = 64, 2
 
 
 class Shape(NamedTuple):
@@ -55,8 +53,8 @@ def tiled_seconds(residual: np.ndarray, separator: np.ndarray, side: int) -> np.
     def products(n: np.ndarray) -> np.ndarray:
         return n * (n - 1.0) * (n + 4) / 2
 
-    each = 2e-6 + 0.8e-9 * side**2 + 2 * side**3 / 40e9
-    moved = 4e-9 * side**2 * shared * (shared + 1)
+    # These are scaled to `node_seconds`, which leaves out the waits for memory on a large tree.
+    each, moved = 2 * side**3 / 45e9, 2.5e-9 * side**2 * shared * (shared + 1)
     return each * (products(panels + shared) - products(shared) + 6 * panels) + moved
 
 
@@ -107,8 +105,8 @@ def choose_layout(tree: Outline, accelerator: bool) -> Layout:
     for root in (0, round_up(largest + largest // 16, steps=2 if largest <= 32 else 8)):
         rest = ~_in_root_class(sizes, root)
         options.append(Layout(_choose_shapes(r[rest], s[rest], counts[rest], np.inf), root))
-    for tile in () if accelerator else (side for side in TILES if base > _FEWEST_TILES * side):
-        options.append(Layout(_choose_shapes(r, s, counts, tiled_seconds(r, s, tile)), tile=tile))
+    if not accelerator and base > 3 * TILE:
+        options.append(Layout(_choose_shapes(r, s, counts, tiled_seconds(r, s, TILE)), tile=TILE))
     return min(options, key=price)
 
 
