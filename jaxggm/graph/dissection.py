@@ -11,8 +11,8 @@ import numpy as np
 from jaxggm.graph.model import Graph
 from jaxggm.graph.sparse import adjacency
 
-# A piece of this many vertices or fewer is not cut again.
-_LEAF = 3
+# A piece of this many vertices or fewer is not cut again: in any graph, and in a grid.
+_LEAF, _GRID_LEAF = 3, 8
 # More vertices than this are taken as two groups of pieces, which fit the caches better.
 _CACHED = 1 << 17
 
@@ -43,7 +43,7 @@ def level_set_order(graph: Graph, thorough: bool = True) -> np.ndarray:
 
     Without `thorough`, only the level sets from two corners are tried, which is enough on a grid.
     """
-    removed = np.zeros(graph.p, dtype=np.int64)
+    removed, leaf = np.zeros(graph.p, dtype=np.int64), _LEAF if thorough else _GRID_LEAF
 
     def dissect(part: _Part, rounds: int) -> None:
         # A graph with no good separators loses few vertices a round; what is left goes by degree.
@@ -57,7 +57,7 @@ def level_set_order(graph: Graph, thorough: bool = True) -> np.ndarray:
                 continue
             removed[part.vertices] += 1
             cut = _separators(part.offsets, part.near, piece, sizes, thorough)
-            part, rounds = _induced(part, ~cut & (sizes > _LEAF)[piece]), rounds - 1
+            part, rounds = _induced(part, ~cut & (sizes > leaf)[piece]), rounds - 1
         removed[part.vertices] += 1
 
     matrix = adjacency(graph.p, *np.concatenate([graph.edges[:, ::-1], graph.edges]).T)

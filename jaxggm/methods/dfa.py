@@ -86,11 +86,15 @@ class Round(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The cliques' `inv(S_cc)`, and what changes from round to round."""
+    """The cliques' `inv(S_cc)`, and what changes from round to round.
+
+    `space` is a large tour's spent buffer, which is then not faulted in again for each slice.
+    """
 
     targets: Array
     iterate: Iterate
     history: anderson.History
+    space: Array | None
 
 
 def schedule(graph: Graph, tree: JunctionTree, length: int) -> Tour:
@@ -120,7 +124,12 @@ def start(tour: Tour, problem: Problem, init: Array) -> tuple[Memory, Array]:
         wants_check=problem.max_iter <= 0,
         warm=warm,
     )
-    return Memory(targets, iterate, anderson.empty(init)), impossible
+    space = jnp.zeros(tour.buffer_length, init.dtype) if _is_large(tour, problem) else None
+    return Memory(targets, iterate, anderson.empty(init), space), impossible
+
+
+def _is_large(tour: Tour, problem: Problem) -> bool:
+    return tour.departures is not None and len(problem.target) > _LARGE
 
 
 def _cold_start(tour: Tour, problem: Problem) -> Array:
@@ -129,7 +138,7 @@ def _cold_start(tour: Tour, problem: Problem) -> Array:
     On a large, smooth field a sweep from the identity can inflate variances along the tour until K
     is nearly singular. A start from the edges' own regressions does not.
     """
-    if tour.departures is None or len(problem.target) <= _LARGE:
+    if not _is_large(tour, problem):
         return problem.identity
     return definite_start((), local_of((), problem), problem)
 
@@ -138,7 +147,7 @@ def step(
     tour: Tour, problem: Problem, progress: Progress, memory: Memory
 ) -> tuple[Progress, Memory]:
     """One round: load the tree (line 6), then call DFA (line 9) or test convergence (line 7)."""
-    targets, now, history = memory
+    targets, now, history, space = memory
     checking = in_any_member(now.wants_check & progress.running)
     walked = walk(tour, jnp.where(checking, np.int32(CHECK), np.int32(ADJUST)), now.point, targets)
     log_det = walked.log_det(problem.pattern.weights)
@@ -165,7 +174,7 @@ def step(
     now = select(outcome.rejected, retreated, now)
     now = select(outcome.swept, swept, select(outcome.checked, checked, now))
     progress = select(outcome.checked, judged, stopped(progress, outcome.broken, Status.STALLED))
-    return progress, Memory(targets, now, history)
+    return progress, Memory(targets, now, history, None if space is None else walked.buffer)
 
 
 def _outcome(now: Iterate, checking: Array, value: Array, noise: Array) -> Round:
