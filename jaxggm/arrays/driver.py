@@ -65,7 +65,7 @@ def by_legs(
         with placed(host_device()) if leg.resort and on_accelerator() else nullcontext():
             new = fit(leg, remainder(some, before, np, leg.budget), members)
         fresh = members is ... and not before.iterations.any()
-        if fresh and (np.asarray(new.status) == Status.CONVERGED).all():
+        if fresh and (np.asarray(new.status) == Status.CONVERGED.value).all():
             return new
         new = merged(some, before, jax.device_get(new), np)
         if members is ...:

@@ -46,7 +46,8 @@ def request_for(plan: Plan, s: Any, tol: Any, max_iter: Any, init: Any) -> Reque
 
 def unfinished(request: Request, so_far: Solution) -> Any:
     """Whether another leg has something to do."""
-    stalled = (so_far.status == Status.MAX_ITER) | (so_far.status == Status.STALLED)
+    # NumPy takes ten times as long to compare with a member of an enumeration.
+    stalled = (so_far.status == Status.MAX_ITER.value) | (so_far.status == Status.STALLED.value)
     return (so_far.status == RUNNING) | (stalled & (so_far.iterations < request.max_iter))
 
 

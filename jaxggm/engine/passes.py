@@ -177,7 +177,7 @@ def _descend(
 def spread(
     levels: Levels, factored: Factor, length: int, terms: Terms | None = None, keep: bool = False
 ) -> tuple[Covariances, Array]:
-    """Fill the pool from the roots down: with `inv(K)`, or else as the `terms` extend each front."""
+    """Fill the pool from the roots down: with `inv(K)`, or as the `terms` extend each front."""
 
     def step(kind: int, number: Array, state: Any) -> Any:
         (pool, vector, kept), chunks = state, levels.classes[kind]

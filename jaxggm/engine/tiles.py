@@ -98,7 +98,7 @@ def eliminate(
 def eliminate_tangent(
     panel: Panel, pool: Array, own: Array, changes: Array, factor: Conditional
 ) -> tuple[Array, Conditional]:
-    """`fronts.eliminate_tangent` in place, for a class's `factor` and all its `changes` of `Psi`."""
+    """`fronts.eliminate_tangent` in place, for a class's `factor` and its `changes` of `Psi`."""
     d = read(factor.covariance, panel.number)
 
     def column(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -73,7 +73,7 @@ def _candidates(graph: Graph) -> dict[str, Elimination]:
     dimensions = 0 if tried else grid_dimensions(graph)
     if dimensions == 3 or (dimensions == 2 and graph.p > NARROW_GRID**2):
         tried["level sets"] = dissected = eliminate(graph, orderings.level_sets(graph))
-        # Holes or a few long edges spoil the level sets. Else the widest node is 1.5 cross-sections.
+        # Holes or a few long edges spoil the level sets. A box's are 1.5 sections wide.
         if NARROW_GRID < _width(dissected) <= 1.5 * graph.p ** (1 - 1 / dimensions):
             return tried
     tried["nested-dissection"] = dissected = _by_name(graph, "nested-dissection")

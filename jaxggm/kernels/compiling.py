@@ -108,7 +108,8 @@ class QuicklyCompiled(Generic[Result]):
 def compiling_aside() -> Iterator[Callable[[Any], Any]]:
     """Gives a function that compiles a lowered program in a thread, while Python traces the next.
 
-    That returns a future, and only fills JAX's cache. Any error is met again by the call that needs the program.
+    That returns a future, and only fills JAX's cache. Any error is met again by the call that
+    needs the program.
     """
     wide, device = jax.enable_x64.value, jax.default_device.value
 

@@ -9,7 +9,7 @@ from jaxggm.kernels.fused import one_kernel
 from jaxggm.kernels.sweep import sweep, sweep_blocked
 
 # The widest blocks that are swept side by side, and on a CPU, singly and by matrix products.
-_SIDE_BY_SIDE, _SINGLY, _BLOCKED = 16, 48, 512
+_SIDE_BY_SIDE, _SINGLY, _BLOCKED = 16, 128, 512
 _PIVOTS = 32
 
 

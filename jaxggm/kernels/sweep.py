@@ -10,6 +10,7 @@ variable has a negative diagonal, and pivoting on it again undoes the sweep.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -78,6 +79,8 @@ def sweep_blocked(
     """
     ndim, places = block.ndim, lax.iota(np.int32, size)
 
+    times = partial(jnp.einsum, "ab...,bj...->aj...", precision="highest")
+
     def small(corner: Array, count: Array) -> tuple[Array, Array]:
         return sweep(corner, lambda t: t, 0, count, jnp.ones_like(corner[0]))
 
@@ -91,14 +94,16 @@ def sweep_blocked(
 
         rows = take(block, jnp.maximum(chosen, 0))
         corner = take(rows.swapaxes(0, 1), jnp.maximum(chosen, 0))
-        corner, pivots = call(small, jnp.where(live & live.swapaxes(0, 1), corner, 0), count)
+        corner = jnp.where(live & live.swapaxes(0, 1), corner, 0)
+        swept, pivots = call(small, corner, count)
         cleared = own.any(axis=0)[None]
         signs = jnp.sign(pivots)[:, None]
         rows = jnp.where(cleared, -own.astype(rows.dtype), signs * rows)
-        scaled = jnp.einsum("ab...,bj...->aj...", corner, rows, precision="highest")
+        scaled = times(swept, rows)
+        # Unrefined, the error would grow with the square of the corner's condition number.
+        scaled += times(swept, rows + times(signs * corner * signs.swapaxes(0, 1), scaled))
         # Folded into the product, the transposition would send it to a slower library.
-        columns = lax.optimization_barrier(rows.swapaxes(0, 1))
-        update = jnp.einsum("ia...,aj...->ij...", columns, scaled, precision="highest")
+        update = times(lax.optimization_barrier(rows.swapaxes(0, 1)), scaled)
         block = jnp.where(cleared | cleared.swapaxes(0, 1), 0, block) + update
         return block, write_run(record, pivots, first)
 

@@ -47,7 +47,7 @@ def node_seconds(residual: np.ndarray | int, separator: np.ndarray | int) -> np.
 
 
 def tiled_seconds(residual: np.ndarray, separator: np.ndarray, side: int) -> np.ndarray:
-    """The same for a node in tiles. With `m` tiles beside it, a panel takes `1.5 m (m + 3)` products."""
+    """The same in tiles. With `m` tiles beside it, a panel takes `1.5 m (m + 3)` products."""
     panels, shared = -(-residual // side), -(-separator // side)
 
     def products(n: np.ndarray) -> np.ndarray:
@@ -113,11 +113,9 @@ def choose_layout(tree: Outline, accelerator: bool) -> Layout:
 def _costs(tree: Outline, layout: Layout) -> list[np.ndarray]:
     """The cost of each node in each shape, and last in tiles."""
     costs = [_seconds(tree.residual, tree.separator, shape) for shape in layout.shapes]
-    return (
-        costs + [tiled_seconds(tree.residual, tree.separator, layout.tile)]
-        if layout.tile
-        else costs
-    )
+    if layout.tile:
+        costs.append(tiled_seconds(tree.residual, tree.separator, layout.tile))
+    return costs
 
 
 def _choose_shapes(

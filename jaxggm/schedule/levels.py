@@ -124,7 +124,7 @@ def levels_of(
 
 def _stack(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
     shape = np.max([each.shape for each in arrays], axis=0).astype(int)
-    result = np.full((len(arrays), *shape), -1, np.int32)
+    result: Any = np.full((len(arrays), *shape), -1, np.int32)
     for number, each in enumerate(arrays):
         result[number, *map(slice, each.shape)] = each
     return result
@@ -267,7 +267,7 @@ def _before(row: np.ndarray, side: np.ndarray) -> np.ndarray:
 
 
 def place_of(a: Any, b: Any, xp: Any) -> Any:
-    """Where the entry of two variables lies, from their links. A block serves for its mirror too."""
+    """Where the entry of two variables lies, from their links. A block serves for its mirror."""
     (block_a, row_a, far_a, slot_a), (block_b, _, far_b, slot_b) = a, b
     above = xp.where(block_a == block_b, row_a, far_a) + slot_b
     return xp.where(block_a <= block_b, above, far_b + slot_a)

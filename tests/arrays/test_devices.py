@@ -33,7 +33,10 @@ from array_cases import *
 import jaxggm
 from jaxggm.arrays.describe import describe
 from jaxggm.arrays.plan import compiled
+from jaxggm.schedule import front_shapes as shapes, placement
 
+# Small tiles give this small graph both kinds of class.
+placement.choose_layout = lambda *_: shapes.Layout((shapes.Shape(2, 4),), tile=4)
 close = lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-7)
 parts = nx.grid_2d_graph(9, 9), nx.triangular_lattice_graph(4, 6), nx.star_graph(9)
 graph, rng = nx.disjoint_union_all([*parts, nx.empty_graph(2)]), np.random.default_rng(0)

@@ -110,7 +110,7 @@ def test_the_memory_estimate_follows_the_factor():
     plan = jaxggm.compile_graph(workloads.cube(24), method="newton")
     levels = compiled(plan).levels
     factor = sum(
-        c.residuals.size * (c.residuals.shape[2] + c.separators.shape[2]) for c in levels.classes
+        c.residuals.shape[2] * (c.residuals.size + c.separators.size) for c in levels.classes
     )
     held = 8 * (factor + levels.pool_length)
     assert held < describe(plan, "newton")["memory_bytes"] < 5 * held

@@ -16,6 +16,7 @@ from jaxggm.engine import passes
 from jaxggm.engine.clique_terms import definite_start, local_of, precondition
 from jaxggm.engine.iteration import Problem
 from jaxggm.graph.model import Graph
+from jaxggm.kernels.inverse import invert
 from jaxggm.schedule import levels
 from jaxggm.schedule.cover import uniform_cover
 from jaxggm.schedule.pattern import Pattern
@@ -67,6 +68,17 @@ def test_a_pass_and_its_tangent_on_several_components(accelerator, monkeypatch):
     np.testing.assert_allclose(marginals, pad(plan, vector(plan, sigma)), atol=1e-13)
     expected = vector(plan, sigma @ matrix(plan, change) @ sigma)
     np.testing.assert_allclose(product, pad(plan, expected), atol=1e-13)
+
+
+@pytest.mark.parametrize("width", [100, 160])
+def test_the_inverse_of_a_wide_block_loses_only_the_digits_of_its_condition(width):
+    rng = np.random.default_rng(0)
+    i, j = (np.r_[np.arange(width), ends] for ends in np.triu_indices(width, 1))
+    sigmas = np.stack([stress.correlations(width, 1e8, rng) for _ in range(8)])
+    blocks = np.linalg.inv(sigmas)
+    blocks = (blocks + blocks.mT) / 2
+    for block, inverse in zip(blocks, np.asarray(jax.jit(invert)(blocks)[0]), strict=True):
+        assert stress.true_residual(i, j, block[i, j], inverse[i, j]) < 1e-7
 
 
 @jax.jit

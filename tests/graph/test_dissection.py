@@ -51,7 +51,8 @@ def test_without_metis_a_long_cycle_gets_a_shallow_tree(without_metis):
 
 
 @pytest.mark.parametrize(
-    ("shape", "name"), [((150, 150), "nested-dissection"), ((20, 20, 20), "level sets")]
+    ("shape", "name"),
+    [((150, 150), "nested-dissection"), ((210, 210), "level sets"), ((20, 20, 20), "level sets")],
 )
 def test_a_large_grid_is_ordered_once_and_as_well_as_by_minimum_degree(shape, name, monkeypatch):
     graph = grid(*shape)
