@@ -174,4 +174,5 @@ def from_every_process(arrays: Any) -> Any:
         return jax.tree.map(lambda array: array[None], arrays)
     from jax.experimental.multihost_utils import process_allgather
 
-    return process_allgather(arrays)
+    # Its own arrays are read-only.
+    return jax.tree.map(lambda array: array.copy(), process_allgather(arrays))

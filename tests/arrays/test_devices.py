@@ -130,6 +130,10 @@ assert dense_residual(plan, fitted.precision, s) <= 1e-8 and fitted.iterations <
 assert bool(reports) == (process == 0)
 np.testing.assert_allclose(jaxggm.marginals(plan, fitted.precision), s, atol=1e-7)
 assert np.isnan(jaxggm.marginals(plan, fitted.precision * (1 + process))).all()
+rows, halves = w.x[:, :2].copy(), np.arange(len(w.x)) % 2
+rows[halves == 1, 0] *= -1
+compared = jaxggm.compare_groups(rows, halves, [(0, 1)], permutations=19)
+assert compared.edge_table()["p_value"].tolist() == [1 / 20]
 print("agreed", flush=True)
 
 advance = driver._advance
