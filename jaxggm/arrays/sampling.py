@@ -66,7 +66,7 @@ def _colour(levels: Levels, factored: passes.Factor, noise: Array) -> Array:
             return regressed(chunks, stored, number, own, x)
 
         x = passes.downward(chunks, body, x)
-    return x * jnp.where(jnp.isnan(factored.log_det), np.nan, jnp.ones_like(factored.log_det))
+    return x * passes.validity(factored.log_det)
 
 
 @jax.custom_jvp

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxggm.arrays.density import LOG_DET_GRADIENT
 from jaxggm.arrays.driver import run
+from jaxggm.arrays.factored import LOG_DET_GRADIENT
 from jaxggm.arrays.legs import request_for, traced_fit
 from jaxggm.arrays.plan import Plan, compiled
 from jaxggm.arrays.vectors import as_vector

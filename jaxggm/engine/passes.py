@@ -50,6 +50,11 @@ class Covariances(NamedTuple):
     separators: tuple[Array | None, ...]
 
 
+def validity(log_det: Array) -> Array:
+    """1, or NaN where `log_det` is."""
+    return jnp.where(jnp.isnan(log_det), np.nan, jnp.ones_like(log_det))
+
+
 def chunk_of(stacked: Any, number: Array) -> Any:
     """One chunk of each array in a pytree."""
     return jax.tree.map(lambda array: read(array, number), stacked)

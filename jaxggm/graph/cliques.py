@@ -29,12 +29,16 @@ def find_cliques(graph: Graph, tree: JunctionTree) -> Cliques:
     """
     if tree.fill == 0:
         return Cliques(tree.members(), np.arange(len(tree.parent)), True)
-    order = np.argsort(graph.degrees, kind="stable")
-    ranked = graph.renumbered(inverse(order))
-    size = graph.p + graph.m
-    every = maximal_cliques(ranked, size_limit=4 * size + 1000, work_limit=200 * size + 10**6)
-    found = clique_cover(ranked) if every is None else every
-    members = Ragged.from_sets(found.rows, order[found.values], len(found))
+    members, maximal = cliques_of(graph)
     node = np.maximum.reduceat(tree.home[members.values], members.offsets[:-1])
     by_node = np.argsort(node * graph.p + members.values[members.offsets[:-1]], kind="stable")
-    return Cliques(members.take(by_node), node[by_node], every is not None)
+    return Cliques(members.take(by_node), node[by_node], maximal)
+
+
+def cliques_of(graph: Graph) -> tuple[Ragged, bool]:
+    """The same cliques with no tree, and whether they are all the maximal ones."""
+    order, size = np.argsort(graph.degrees, kind="stable"), graph.p + graph.m
+    ranked = graph.renumbered(inverse(order))
+    every = maximal_cliques(ranked, size_limit=4 * size + 1000, work_limit=200 * size + 10**6)
+    found = clique_cover(ranked) if every is None else every
+    return Ragged.from_sets(found.rows, order[found.values], len(found)), every is not None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm.graph.clique_search import clique_cover, maximal_cliques
+from jaxggm.graph.cliques import cliques_of
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
 from jaxggm.schedule.capacity import round_up
@@ -46,11 +46,7 @@ def large_cliques(graph: Graph) -> Ragged:
     """Maximal cliques of three or more vertices: all of them, unless they are too many."""
     if not _has_triangle(graph):
         return Ragged.from_sizes([], [])
-    order, size = np.argsort(graph.degrees, kind="stable"), graph.p + graph.m
-    ranked = graph.renumbered(np.argsort(order))
-    every = maximal_cliques(ranked, size_limit=4 * size + 1000, work_limit=200 * size + 10**6)
-    found = clique_cover(ranked) if every is None else every
-    cliques = Ragged.from_sets(found.rows, order[found.values], len(found))
+    cliques, _ = cliques_of(graph)
     return cliques.take(np.flatnonzero(cliques.sizes > 2))
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxggm.graph.model import Graph
+from jaxggm.graph.patterns import entries
 from jaxggm.schedule.capacity import padded, reserve
 
 
@@ -30,6 +31,5 @@ class Pattern(NamedTuple):
 def pattern_of(graph: Graph) -> Pattern:
     """The padded pattern of a graph."""
     (length,) = reserve(graph.p + graph.m + 1)
-    vertices = np.arange(graph.p)
-    rows, columns = (padded(np.concatenate([vertices, ends]), length) for ends in graph.edges.T)
+    rows, columns = (padded(ends, length) for ends in entries(graph))
     return Pattern(rows, columns, padded(np.repeat([1, 2], [graph.p, graph.m]), length))

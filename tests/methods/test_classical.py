@@ -188,7 +188,8 @@ def test_the_program_does_not_grow_with_the_cliques(method):
         request = request_for(plan, np.ones(2 * p), None, None, None)
         return jax.jit(whole).lower(compiled(plan).program, request).as_text().count("\n")
 
-    assert lines(300) <= 1.1 * lines(60)
+    # Both sizes invert their whole matrices by the same kernel.
+    assert lines(450) <= 1.1 * lines(150)
 
 
 @pytest.mark.parametrize("method", ["ips-covariance", "localized"])

@@ -23,14 +23,7 @@ from jaxggm.kernels.fused import in_any_member
 from jaxggm.kernels.indexing import add_at, loop
 from jaxggm.kernels.rescaling import block_of, rescale
 from jaxggm.methods.classical import scaling
-from jaxggm.schedule.sets import (
-    CliqueList,
-    Sets,
-    clique_list,
-    cliques_in_order,
-    complement_cliques,
-    sets_of,
-)
+from jaxggm.schedule.sets import CliqueList, Sets, complement_cliques, sets_of
 
 # The lowest eigenvalue that the first ridge gives, and the share of it that a later round takes.
 _MARGIN, _SHARE = 0.25, 0.7
@@ -58,7 +51,7 @@ class Memory(NamedTuple):
 def schedule(graph: Graph, tree: object, length: int) -> Complement:
     """The cliques of the complement, and of the graph."""
     sets = sets_of(complement_cliques(graph), graph.p)
-    return Complement(sets, clique_list(graph, cliques_in_order(graph)))
+    return Complement(sets, scaling.schedule(graph, tree, length))
 
 
 def narrow(plan: Complement) -> bool:

@@ -10,19 +10,13 @@ from jax import Array, lax
 
 from jaxggm.engine.iteration import Problem, Progress
 from jaxggm.engine.matrices import inverted, matrix_of
-from jaxggm.graph.model import Graph
 from jaxggm.kernels.fronts import product
 from jaxggm.kernels.indexing import loop, take
 from jaxggm.methods.classical import scaling
 from jaxggm.methods.classical.scaling import Clique, Memory, adjust, clique_at, judge_and_sweep
-from jaxggm.schedule.sets import CliqueList, clique_list, cliques_in_order
+from jaxggm.schedule.sets import CliqueList
 
-start = scaling.start
-
-
-def schedule(graph: Graph, tree: object, length: int) -> CliqueList:
-    """The cliques, in the order of DFA."""
-    return clique_list(graph, cliques_in_order(graph))
+schedule, start = scaling.schedule, scaling.start
 
 
 def narrow(cliques: CliqueList) -> bool:

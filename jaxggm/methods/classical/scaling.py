@@ -17,9 +17,10 @@ from jaxggm.engine.clique_inverses import inverse_blocks
 from jaxggm.engine.iteration import Problem, Progress, judge, select, stopped
 from jaxggm.engine.matrices import Inverted
 from jaxggm.engine.solution import Status
+from jaxggm.graph.model import Graph
 from jaxggm.kernels.fused import in_any_member
 from jaxggm.kernels.indexing import add_at, read, read_run, take
-from jaxggm.schedule.sets import CliqueList, Sets
+from jaxggm.schedule.sets import CliqueList, Sets, clique_list, cliques_in_order
 
 jax.tree_util.register_dataclass(Sets)
 
@@ -44,6 +45,11 @@ class Clique(NamedTuple):
     live: Array
     positions: Array
     target: Array
+
+
+def schedule(graph: Graph, tree: object, length: int) -> CliqueList:
+    """The cliques, in the order of DFA."""
+    return clique_list(graph, cliques_in_order(graph))
 
 
 def set_at(sets: Sets, number: Array) -> tuple[Array, Array, Array]:
