@@ -71,13 +71,11 @@ def in_r(name: str, package: str) -> float | str | None:
     return float(result["seconds"]) if result["residual"] <= TOL else "fails"
 
 
-@cache
-def factorization(name: str) -> float:
+def factorization(w: workloads.Workload) -> Callable[[], object]:
     """One SuperLU factorization of a matrix with the workload's pattern, in METIS order."""
-    w = workloads.load(name)
     place = np.argsort(nested_dissection(as_graph(w.edges, w.p)))
     upper = sp.coo_array((np.ones(len(w.edges)), place[w.edges].T), shape=(w.p, w.p))
     joined = upper + upper.T
     matrix = sp.csc_array(sp.diags_array(joined.sum(axis=0) + 0.01) - joined)
     options = {"SymmetricMode": True}
-    return best(lambda: splu(matrix, "NATURAL", diag_pivot_thresh=0, options=options))
+    return lambda: splu(matrix, "NATURAL", diag_pivot_thresh=0, options=options)

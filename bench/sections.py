@@ -207,9 +207,9 @@ def large(bench: Bench) -> list[Row]:
 
     def row(name: str, seconds: float, gib: float) -> Row:
         noise = name.startswith(("cycle", "lattice")) and seconds < 600
-        trial = ("fit", bench.saved(name), "auto", "yes" if noise else "")
+        trial = ("fit", bench.saved(name), "auto", "splu" if noise else "")
         ours = bench.each(*trial) if seconds < 30 else [bench.one(*trial)]
-        once = peers.factorization(name) if noise else None
+        timed = ours if noise else []
         return {
             "Workload": name,
             "Method": ours[0]["method"],
@@ -217,10 +217,9 @@ def large(bench: Bench) -> list[Row]:
             "First (s)": figures((each["elapsed"] for each in ours), most=seconds),
             "Peak (GiB)": figures((each["peak"] / GIB for each in ours), most=gib),
             "Goal": f"{seconds} s, {gib} GiB",
-            "Warm (s)": once and figures(each["warm"] for each in ours),
-            "`splu` (s)": once,
-            "Goal: warm over `splu`, 12": once
-            and figures((e["warm"] / once for e in ours), most=12),
+            "Warm (s)": figures(each["warm"] for each in timed),
+            "`splu` (s)": figures(each["splu"] for each in timed),
+            "Goal: warm over `splu`, 12": figures((e["warm"] / e["splu"] for e in timed), most=12),
         }
 
     return [row(name, *limits) for name, limits in LARGE.items()]

@@ -76,18 +76,27 @@ def _first(source: str, method: str) -> tuple[dict, Any, Any]:
 
 
 def fit(source: str, method: str = "auto", again: str = "yes") -> dict:
-    """A first fit, then warm ones. The result is checked independently."""
+    """A first fit, then warm ones, which with `again="splu"` take turns with that factorization.
+
+    The result is checked independently.
+    """
     result, fitted, x = _first(source, method)
     import jax
 
     import jaxggm
-    from bench import baselines, workloads
+    from bench import baselines, peers, workloads
 
     w, plan, precision = workloads.Workload(fitted.edges, x), fitted.plan, fitted.precision
     with jax.enable_x64():
         s = jaxggm.moments(plan, x)
-        warm = again and best(lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL)))
-    result |= {"warm": warm or None, "method": fitted.method, "iterations": fitted.iterations}
+        calls = {"warm": lambda: jax.block_until_ready(jaxggm.solve(plan, s, tol=TOL))}
+        if again == "splu":
+            calls["splu"] = peers.factorization(w)
+        if again == "splu" and w.p < 10**6:
+            result |= in_turn(calls)
+        elif again:
+            result |= {name: best(call) for name, call in calls.items()}
+    result |= {"method": fitted.method, "iterations": fitted.iterations}
     if not (error := baselines.residual(precision, w, 200 if w.p <= 10**4 else 20)) <= 1.01 * TOL:
         raise RuntimeError(f"{method} on {source} leaves a residual of {error:.1e}")
     return result

@@ -10,8 +10,7 @@ from jaxggm.schedule.capacity import burden, round_up
 from jaxggm.schedule.coarsen import Nodes, Outline, merge
 
 MOST_SHAPES = 13
-# The side of a tile, and how many classes the tiled one is worth in compiling.
-TILE, _TILED_CLASSES = 64, 2
+TILE = 64
 
 
 class Shape(NamedTuple):
@@ -55,7 +54,7 @@ def tiled_seconds(residual: np.ndarray, separator: np.ndarray, side: int) -> np.
 
     # These are scaled to `node_seconds`, which leaves out the waits for memory on a large tree.
     each, moved = 2 * side**3 / 45e9, 2.5e-9 * side**2 * shared * (shared + 1)
-    return each * (products(panels + shared) - products(shared) + 6 * panels) + moved
+    return each * (products(panels + shared) - products(shared) + 14 * panels) + moved
 
 
 def relax(tree: Outline) -> tuple[np.ndarray, Outline, np.ndarray]:
@@ -96,16 +95,15 @@ def choose_layout(tree: Outline, accelerator: bool) -> Layout:
     def price(layout: Layout) -> float:
         rooted = np.where(_in_root_class(sizes, layout.root), node_seconds(layout.root, 0), np.inf)
         seconds = counts @ np.minimum.reduce([rooted, *_costs(sizes, layout)])
-        return burden(
-            seconds, len(layout.shapes) + bool(layout.root) + _TILED_CLASSES * bool(layout.tile)
-        )
+        return burden(seconds, len(layout.classes))
 
     largest = int(r[s == 0].max())
     options = []
     for root in (0, round_up(largest + largest // 16, steps=2 if largest <= 32 else 8)):
         rest = ~_in_root_class(sizes, root)
         options.append(Layout(_choose_shapes(r[rest], s[rest], counts[rest], np.inf), root))
-    if not accelerator and base > 3 * TILE:
+    # On a narrower tree tiles gain nothing in the pass, and slow its tangent.
+    if not accelerator and base > 6 * TILE:
         options.append(Layout(_choose_shapes(r, s, counts, tiled_seconds(r, s, TILE)), tile=TILE))
     return min(options, key=price)
 
