@@ -14,17 +14,20 @@ DEPTH = 6
 
 
 class History(NamedTuple):
-    """The last `DEPTH` images of the map and their errors, in rings, and how many were stored."""
+    """The last `DEPTH` images of the map and their errors, in rings; the errors' products;
+    and how many were stored.
+    """
 
     images: Array
     errors: Array
+    products: Array
     stored: Array
 
 
 def empty(like: Array) -> History:
     """A history with nothing in it, for vectors shaped as `like`."""
     ring = jnp.zeros((DEPTH, len(like)), like.dtype)
-    return History(ring, ring, jnp.zeros((), np.int32))
+    return History(ring, ring, jnp.zeros((DEPTH, DEPTH), like.dtype), jnp.zeros((), np.int32))
 
 
 def forget(history: History, flag: Array) -> History:
@@ -41,7 +44,8 @@ def mix(history: History, image: Array, error: Array, stores: Array) -> tuple[Hi
     place = history.stored % DEPTH
     images, errors = write(history.images, image, place), write(history.errors, error, place)
     live = jnp.arange(DEPTH, dtype=np.int32) <= history.stored
-    gram = jnp.matmul(errors, errors.T, precision="highest")
+    newest = jnp.matmul(errors, error, precision="highest")
+    gram = products = write(write(history.products, newest, place).T, newest, place)
 
     # The weights are proportional to inv(gram) 1. The errors shrink by orders of magnitude, so
     # the solve is scaled to a unit diagonal.
@@ -53,5 +57,6 @@ def mix(history: History, image: Array, error: Array, stores: Array) -> tuple[Hi
     weights = scale * (swept * scale[None]).sum(axis=1)
     weights /= weights.sum()
     # Averaging the differences keeps large weights from magnifying the images' rounding error.
-    shift = jnp.where(live[:, None], weights[:, None] * (images - image[None]), 0).sum(axis=0)
-    return History(images, errors, history.stored + stores.astype(np.int32)), image + shift
+    shift = sum(jnp.where(live[k], weights[k] * (images[k] - image), 0) for k in range(DEPTH))
+    stored = history.stored + stores.astype(np.int32)
+    return History(images, errors, products, stored), image + shift

@@ -37,8 +37,24 @@ def find_cliques(graph: Graph, tree: JunctionTree) -> Cliques:
 
 def cliques_of(graph: Graph) -> tuple[Ragged, bool]:
     """The same cliques with no tree, and whether they are all the maximal ones."""
+    if graph.degrees.min() and not has_triangle(graph):
+        return Ragged.from_sizes(np.full(graph.m, 2), graph.edges.ravel()), True
     order, size = np.argsort(graph.degrees, kind="stable"), graph.p + graph.m
     ranked = graph.renumbered(inverse(order))
     every = maximal_cliques(ranked, size_limit=4 * size + 1000, work_limit=200 * size + 10**6)
     found = clique_cover(ranked) if every is None else every
     return Ragged.from_sets(found.rows, order[found.values], len(found)), every is not None
+
+
+def has_triangle(graph: Graph) -> bool:
+    """False only if the graph certainly has no triangle."""
+    if graph.share_in_triangles > 0:
+        return True
+    # Taken in order of degree, no vertex has many later neighbours.
+    rank = np.argsort(np.argsort(graph.degrees, kind="stable"), kind="stable")
+    ranked = graph.renumbered(rank)
+    later = ranked.later_neighbours()
+    if (later.sizes**2).sum() > 64 * graph.m:
+        return True
+    first, second = later.pairs()
+    return bool((ranked.positions(later.values[first], later.values[second]) >= 0).any())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxggm.graph.cliques import cliques_of
+from jaxggm.graph.cliques import cliques_of, has_triangle
 from jaxggm.graph.model import Graph
 from jaxggm.graph.ragged import Ragged
 from jaxggm.schedule.capacity import round_up
@@ -44,23 +44,10 @@ def uniform_cover(graph: Graph, length: int) -> Cover:
 
 def large_cliques(graph: Graph) -> Ragged:
     """Maximal cliques of three or more vertices: all of them, unless they are too many."""
-    if not _has_triangle(graph):
+    if not has_triangle(graph):
         return Ragged.from_sizes([], [])
     cliques, _ = cliques_of(graph)
     return cliques.take(np.flatnonzero(cliques.sizes > 2))
-
-
-def _has_triangle(graph: Graph) -> bool:
-    if graph.share_in_triangles > 0:
-        return True
-    # Taken in order of degree, no vertex has many later neighbours.
-    rank = np.argsort(np.argsort(graph.degrees, kind="stable"), kind="stable")
-    ranked = graph.renumbered(rank)
-    later = ranked.later_neighbours()
-    if (later.sizes**2).sum() > 64 * graph.m:
-        return True
-    first, second = later.pairs()
-    return bool((ranked.positions(later.values[first], later.values[second]) >= 0).any())
 
 
 def _size_classes(sizes: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ which is to say holding its covariance.
 A step at a relay (see `schedule.relays`) has no stop. It ends by making its next message.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -117,14 +118,16 @@ def tour_of(graph: Graph, tree: Nodes, cliques: Cliques, length: int) -> Tour:
     chordal = (r * (r - 1) // 2 + r * s).sum() == graph.m
     arranged = arrange(tree, cliques)
     nodes, cliques, classes, relay = arranged
-    layout, sets = _layout(arranged), _open_sets(nodes, cliques)
-    crossings = _crossings(nodes, sets, layout)
-    bounds, steps, stops, pivots = _program(nodes, cliques, sets, layout, crossings)
-
     members = cliques.members
+    with ThreadPoolExecutor(1) as aside:
+        blocks = aside.submit(blocks_of, graph, members)
+        layout, sets = _layout(arranged), _open_sets(nodes, cliques)
+        crossings = _crossings(nodes, sets, layout)
+        bounds, steps, stops, pivots = _program(nodes, cliques, sets, layout, crossings)
+
     row, column = entries(members)
     slots = sets.values[sets.offsets[2 * len(relay)] :]
-    gathers, inverse_at = blocks_of(graph, members)
+    gathers, inverse_at = blocks.result()
     in_pattern = np.concatenate([each.ravel() for each in gathers])[inverse_at]
 
     # Each pattern value lives in the node of a clique that holds it, and so never in a relay.
