@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dgemm
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, eigsh, splu
 
 from bench import workloads
 
@@ -58,6 +58,16 @@ def node_regression(s: np.ndarray, edges: np.ndarray, tol: float = 1e-6) -> np.n
             enough = change / 5
 
 
+def _solver(k):
+    """A function that solves with `k`, or None unless `k` is positive definite."""
+    # SuperLU's 32-bit indices give out at a few million variables.
+    if k.shape[0] > 2 * 10**6:
+        least = eigsh(k, 1, which="SA", tol=0.05, return_eigenvectors=False)[0]
+        return (lambda b: cg(k, b, rtol=1e-10)[0]) if least > 0 else None
+    lu = splu(k, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return lu.solve if (lu.U.diagonal() > 0).all() else None
+
+
 def residual(precision, w: workloads.Workload, columns: int = 200) -> float:
     """Largest |inverse(precision) - S| on the diagonal and edges, on the correlation scale.
 
@@ -73,8 +83,7 @@ def residual(precision, w: workloads.Workload, columns: int = 200) -> float:
     graph = graph + graph.T + sp.eye_array(w.p)
     if abs(k - k.multiply(graph)).max() > 0 or not abs(k - k.T).max() <= 1e-9 * abs(k).max():
         return np.inf
-    lu = splu(k, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    if not (lu.U.diagonal() > 0).all():
+    if (solve := _solver(k)) is None:
         return np.inf
     target = sp.coo_array((covariances / sd[i] / sd[j], (i, j)), shape=k.shape)
     target, graph = (target + target.T + sp.eye_array(w.p)).tocsr(), graph.tocsr()
@@ -82,7 +91,7 @@ def residual(precision, w: workloads.Workload, columns: int = 200) -> float:
     for v in np.random.default_rng(0).permutation(w.p)[:columns]:
         unit = np.zeros(w.p)
         unit[v] = 1
-        gap = lu.solve(unit) - target[[v]].toarray()[0]
+        gap = solve(unit) - target[[v]].toarray()[0]
         worst = max(worst, np.abs(gap[graph[[v]].indices]).max())
     return worst
 

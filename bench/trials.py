@@ -97,7 +97,8 @@ def fit(source: str, method: str = "auto", again: str = "yes") -> dict:
         elif again:
             result |= {name: best(call) for name, call in calls.items()}
     result |= {"method": fitted.method, "iterations": fitted.iterations}
-    if not (error := baselines.residual(precision, w, 200 if w.p <= 10**4 else 20)) <= 1.01 * TOL:
+    columns = 200 if w.p <= 10**4 else 20 if w.p <= 2 * 10**6 else 5
+    if not (error := baselines.residual(precision, w, columns)) <= 1.01 * TOL:
         raise RuntimeError(f"{method} on {source} leaves a residual of {error:.1e}")
     return result
 

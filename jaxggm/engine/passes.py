@@ -174,9 +174,8 @@ def _descend(
     # What the padding reads is multiplied by zero.
     separator = lax.optimization_barrier(take(pool, _in_parents(chunks, number)))
     front = extend(read(factor.regression, number), own, separator, shift and shift(number))
-    return _with_front(
-        pool, lax.optimization_barrier(front), read(chunks.starts, number)
-    ), separator
+    pool = _with_front(pool, lax.optimization_barrier(front), read(chunks.starts, number))
+    return pool, separator
 
 
 def spread(

@@ -71,9 +71,8 @@ class Panel:
 
 def assemble(panel: Panel, pool: Array, halves: Array) -> tuple[Array, Array]:
     """Add the panel's pattern values to the pool. Also returns RR."""
-    homes, entries = (
-        read(each, panel.number) for each in (panel.chunks.homes, panel.chunks.entries)
-    )
+    chunks = panel.chunks
+    homes, entries = (read(each, panel.number) for each in (chunks.homes, chunks.entries))
     pool = add_at(pool, jnp.where(homes < 0, -1, panel.start + homes), take(halves, entries))
     half = lax.optimization_barrier(panel.tile(pool, _OWN, _OWN))
     return pool, half + half.mT

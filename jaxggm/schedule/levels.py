@@ -189,20 +189,17 @@ class _Places:
             place = ranges(start * side, rows.sizes[members])
             vertices[place] = rows.values[source]
         links[:, place] = self._in_pool(source, device)
-        vertices = (vertices if local is None else local[vertices]).reshape(-1, 1, side)
+        vertices = _renamed(vertices, local).reshape(-1, 1, side)
 
         node, number = np.repeat(np.arange(len(members)), panels), ranges(0 * panels, panels)
         own, beside = corner[node] + number, sides[node] - number - 1
         pieces, offsets = np.r_[ranges(own + 1, beside), -1], _before(number, sides[node]) * side**2
         held = self.held.take(at.chunk[members] + self.chunk_count * device * (k < at.below))
-        values = Ragged.from_pairs(
-            first[held.rows] + self.blocks[held.values], held.values, len(node)
-        )
+        panel = first[held.rows] + self.blocks[held.values]
+        values = Ragged.from_pairs(panel, held.values, len(node))
         table = np.full((2, len(node), values.sizes.max(initial=1)), -1, np.int32)
-        table[0, values.rows, places(values)] = (
-            values.values if local is None else local[values.values]
-        )
-        table[1, values.rows, places(values)] = self.homes[values.values] - offsets[values.rows]
+        homes = self.homes[values.values] - offsets[values.rows]
+        table[:, values.rows, places(values)] = _renamed(values.values, local), homes
         spans = np.cumsum(beside) - beside, beside, beside * (number == panels[node] - 1)
         return Chunks(
             np.int32(len(node)),
@@ -240,15 +237,12 @@ class _Places:
             return result
 
         def vertices(rows: Ragged, width: int) -> np.ndarray:
-            return renamed(by_node(rows, width, -1, lambda source: [rows.values[source]])[:, 0])
+            return _renamed(by_node(rows, width, -1, lambda at: [rows.values[at]])[:, 0], local)
 
         def by_chunk(column: np.ndarray) -> np.ndarray:
             result = np.full((capacity, room or round_up(fullest, steps=2)), -1, dtype=np.int32)
             result[values.rows, places(values)] = column
             return result
-
-        def renamed(positions: np.ndarray) -> np.ndarray:
-            return positions if local is None else local[positions]
 
         return Chunks(
             None if static else np.int32(at.counts[k, device]),
@@ -256,9 +250,13 @@ class _Places:
             vertices(at.nodes.residuals, at.r[k]),
             vertices(at.nodes.separators, at.s[k]),
             by_node(at.nodes.separators, at.s[k], _NOWHERE, partial(self._in_pool, device=device)),
-            by_chunk(renamed(values.values)),
+            by_chunk(_renamed(values.values, local)),
             by_chunk(self.homes[values.values]),
         )
+
+
+def _renamed(positions: np.ndarray, local: Any) -> np.ndarray:
+    return positions if local is None else local[positions]
 
 
 def _before(row: np.ndarray, side: np.ndarray) -> np.ndarray:

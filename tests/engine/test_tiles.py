@@ -1,13 +1,16 @@
 """Wide fronts in tiles, against dense algebra. The tiles here are small, so the graphs can be."""
 
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
-from array_cases import edges_of, matrix, places, vector
+from array_cases import edges_of, graphs, matrix, places, vector
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxggm
 from bench import workloads
@@ -15,9 +18,12 @@ from jaxggm.arrays.plan import compiled
 from jaxggm.arrays.vectors import pad
 from jaxggm.engine import passes
 from jaxggm.engine.substitution import substitute
+from jaxggm.graph.junction import junction_tree
+from jaxggm.graph.model import Graph
 from jaxggm.schedule import front_shapes, levels, placement
 from jaxggm.schedule.choice import outline_of
 from jaxggm.schedule.front_shapes import Layout, Shape
+from jaxggm.schedule.shares import Sharing
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -91,6 +97,28 @@ def test_draws_and_their_derivative_in_a_batch(plan):
         np.testing.assert_allclose(root.T @ root, sigma, atol=1e-9)
         # The log determinant of the draws is a constant less half of that of K.
         np.testing.assert_allclose(slope, -sigma[i, j] * (1 + (i != j)) / 2, atol=1e-8)
+
+
+@given(graphs(), st.integers(2, 8))
+def test_every_value_and_vertex_has_one_place_on_any_number_of_devices(drawn, devices):
+    edges, p = drawn
+    graph = Graph.from_pairs(range(p), *edges.T)
+    with mock.patch.object(placement, "choose_layout", lambda *_: Layout((Shape(1, 2),), tile=2)):
+        placed = placement.placement_of(junction_tree(graph), False, devices)
+    sharing = Sharing(graph, placed)
+    schedule, whole = (
+        levels.levels_of(graph, placed, 0, False, sharing),
+        sharing.share(0, None).places,
+    )
+    values, vertices = [], []
+    for kind, chunks in enumerate(schedule.classes):
+        for device in range(devices if kind < schedule.below else 1):
+            used = slice(chunks.count[device])
+            for found, table in ((values, chunks.entries), (vertices, chunks.residuals)):
+                found += [whole[device, at] for at in table[device, used].ravel() if at >= 0]
+            ends = chunks.starts[device, used, None] + chunks.homes[device, used]
+            assert (ends < schedule.pool_length).all()
+    assert sorted(values) == list(range(p + graph.m)) and sorted(vertices) == list(range(p))
 
 
 def test_only_a_wide_tree_on_a_cpu_is_tiled():
