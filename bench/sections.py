@@ -232,6 +232,7 @@ def devices(bench: Bench) -> list[Row]:
             "Workload": name,
             "Devices": count,
             "Warm (s)": found["warm"],
+            "`splu` (s)": found["splu"],
             "XLA's account (MiB)": found["reported"] / 2**20,
             "Of one device's": f"{found['reported'] / one['reported']:.0%}",
             "`bytes_per_device` (MiB)": found["predicted"] / 2**20,
@@ -321,7 +322,7 @@ def scaling(bench: Bench) -> list[Row]:
     rows = []
     for side in (5, 10, 20, 40, 100, 300):
         name = f"lattice-{side}x{side}"
-        ours = bench.one("fit", bench.saved(name), "auto", "yes")
+        ours = bench.one("fit", bench.saved(name), "auto", "splu")
         baseline = peers.baseline(name) if side <= 40 else None
         times = {"First (s)": ours["elapsed"], "Warm (s)": ours["warm"], "Baseline (s)": baseline}
         rows.append({"Variables": side**2, "Method": ours["method"], **times})

@@ -136,7 +136,7 @@ def split(name: str, count: str) -> dict:
     import numpy as np
 
     import jaxggm
-    from bench import gpu_check, workloads
+    from bench import gpu_check, peers, workloads
     from jaxggm.arrays.describe import describe
 
     jax.config.update("jax_enable_x64", True)
@@ -149,8 +149,9 @@ def split(name: str, count: str) -> dict:
     fit, timed = partial(jaxggm.solve, plan, s, tol=TOL), 1 < int(count) <= (os.cpu_count() or 1)
     if timed and not gpu_check.residual(plan, fit().precision, w) <= 1.01 * TOL:
         raise RuntimeError(f"{name} on {count} devices is not fitted")
+    calls = {"warm": lambda: jax.block_until_ready(fit()), "splu": peers.factorization(w)}
     return {
-        "warm": best(lambda: jax.block_until_ready(fit())) if timed else None,
+        **(in_turn(calls) if timed else dict.fromkeys(calls)),
         "reported": sum(getattr(account, f"{part}_size_in_bytes") for part in parts),
         "predicted": describe(plan, "newton", devices=int(count))["bytes_per_device"],
     }
