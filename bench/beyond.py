@@ -19,7 +19,7 @@ CARDS, GIB = (8, 64, 256), 2**30
 
 def rows_for(space: str, graph: Graph, sizes: tuple[int, ...]) -> list[Row]:
     tree = choose(graph, "newton", "auto", accelerator=False).tree
-    known = {cards: footprint(graph, tree, False, cards) for cards in CARDS}
+    known = {cards: footprint(graph, tree, True, cards) for cards in CARDS}
 
     def row(power: int, cards: int) -> Row:
         at, growth = known[cards], 10**power / graph.p
