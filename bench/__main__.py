@@ -1,6 +1,6 @@
 """Run the benchmarks, print their tables with the goals, and rewrite docs/benchmarks.md.
 
-All the sections take over an hour, and 14 GiB. They run on whatever device JAX finds.
+The large graphs alone take 20 minutes and 14 GiB. All run on whatever device JAX finds.
 """
 
 import argparse

@@ -60,7 +60,7 @@ def node_regression(s: np.ndarray, edges: np.ndarray, tol: float = 1e-6) -> np.n
 
 def _solver(k):
     """A function that solves with `k`, or None unless `k` is positive definite."""
-    # SuperLU's 32-bit indices give out at a few million variables.
+    # SuperLU cannot allocate its factor for a lattice of four million variables.
     if k.shape[0] > 2 * 10**6:
         least = eigsh(k, 1, which="SA", tol=0.05, return_eigenvectors=False)[0]
         return (lambda b: cg(k, b, rtol=1e-10)[0]) if least > 0 else None

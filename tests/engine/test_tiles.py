@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxggm
-from bench import workloads
+from bench import stress, workloads
 from jaxggm.arrays.plan import compiled
 from jaxggm.arrays.vectors import pad
 from jaxggm.engine import passes
@@ -83,6 +83,16 @@ def test_the_pass_its_tangent_and_a_substitution(plan, kept, monkeypatch):
     assert not re.search(rf"f64\[{schedule.pool_length}\]\S* copy\(", loops)
 
 
+def test_an_ill_conditioned_front_loses_only_the_digits_of_its_condition(monkeypatch):
+    monkeypatch.setattr(placement, "choose_layout", lambda *_: Layout((Shape(2, 4),), tile=16))
+    plan = jaxggm.compile_graph(edges_of(nx.complete_graph(48)), method="newton")
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        whole = np.linalg.inv(stress.correlations(48, 1e8, rng))
+        k = vector(plan, (whole + whole.T) / 2)
+        assert stress.true_residual(*places(plan), k, np.asarray(jaxggm.marginals(plan, k))) < 1e-7
+
+
 def test_draws_and_their_derivative_in_a_batch(plan):
     key, (i, j) = jax.random.key(0), places(plan)
 
@@ -106,10 +116,8 @@ def test_every_value_and_vertex_has_one_place_on_any_number_of_devices(drawn, de
     with mock.patch.object(placement, "choose_layout", lambda *_: Layout((Shape(1, 2),), tile=2)):
         placed = placement.placement_of(junction_tree(graph), False, devices)
     sharing = Sharing(graph, placed)
-    schedule, whole = (
-        levels.levels_of(graph, placed, 0, False, sharing),
-        sharing.share(0, None).places,
-    )
+    schedule = levels.levels_of(graph, placed, 0, False, sharing)
+    whole = sharing.share(0, None).places
     values, vertices = [], []
     for kind, chunks in enumerate(schedule.classes):
         for device in range(devices if kind < schedule.below else 1):

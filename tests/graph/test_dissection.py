@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxggm.graph import orderings
+from jaxggm.graph import dissection, orderings
 from jaxggm.graph.dissection import grid_dimensions, level_set_order
 from jaxggm.graph.forest import depths
 from jaxggm.graph.junction import junction_tree
@@ -60,6 +60,12 @@ def test_a_large_grid_is_ordered_once_and_as_well_as_by_minimum_degree(shape, na
     monkeypatch.delattr(orderings, "_superlu_order")
     tree = junction_tree(graph)
     assert tree.triangulation == name and tree.fill < 1.05 * rival.fill
+
+
+def test_pieces_that_are_cut_in_groups_get_the_same_order(monkeypatch):
+    together = dissection.level_set_order(graph := grid(30, 40), thorough=False)
+    monkeypatch.setattr(dissection, "_CACHED", 100)
+    np.testing.assert_array_equal(dissection.level_set_order(graph, thorough=False), together)
 
 
 def test_a_grid_with_some_edges_crossed_over_is_not_left_to_the_level_sets():
